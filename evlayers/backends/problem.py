@@ -1,0 +1,62 @@
+"""What a backend is given, and what it returns."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from evlayers.plan import Costs, Rule
+from evlayers.sets.base import PriceErrors, Stays
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The charging problem of a batch of days, with every set evaluated. Tensors are float64.
+
+    Attributes:
+        price: (B, T) per kWh.
+        price_errors: what the price may be off by; None where it is certain.
+        stays: when vehicles may be there. With known presence the energy constraint is an equality.
+        need: (B, N) kWh.
+        max_power: (B, N) kW, infinite where there is no limit.
+        allowed: (B, N, T) bool; power is zero elsewhere.
+        site_limit: (B, T) kW, possibly infinite; None where no day has one.
+        base_load: (B, T) kW.
+        peak_so_far: (B,) kW; the demand charge is paid on the larger of this and the plan's peak.
+        step_hours: length of a step.
+        costs: what is paid besides the bill.
+        smoothing: `ε`, money per kW².
+    """
+
+    price: Tensor
+    price_errors: PriceErrors | None
+    stays: Stays
+    need: Tensor
+    max_power: Tensor
+    allowed: Tensor
+    site_limit: Tensor | None
+    base_load: Tensor
+    peak_so_far: Tensor | None
+    step_hours: float
+    costs: Costs
+    smoothing: float
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A backend's answer. Days that did not converge hold zeros and pass no gradient.
+
+    Attributes:
+        power: (B, N, T) kW.
+        shortfall: (B, N) kWh; with a shortfall for each scenario, their weighted mean.
+        objective: (B,) money.
+        converged: (B,) bool, from residuals that the backend has checked.
+        iterations: (B,), where the backend counts them.
+        rule: the recourse rule, if any.
+    """
+
+    power: Tensor
+    shortfall: Tensor
+    objective: Tensor
+    converged: Tensor
+    iterations: Tensor | None = None
+    rule: Rule | None = None

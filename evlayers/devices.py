@@ -1,0 +1,57 @@
+"""Choosing a device, and reading from one as seldom as possible."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+from evlayers.errors import InputError
+
+
+def resolve_device(name: str | torch.device) -> torch.device:
+    """Return the named device, once it has shown that it exists and computes in float64."""
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise InputError(
+            f"device {name!r} is not a PyTorch device; use 'cpu', 'cuda' or 'cuda:N'"
+        ) from None
+    try:
+        probe = torch.zeros(1, device=device)
+        probe.cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0].split(". ")[0]
+        raise InputError(f"device '{device}' is not available here ({cause}); use 'cpu'") from None
+    require_float64(device)
+    return device
+
+
+def require_float64(device: torch.device) -> None:
+    """Refuse a device, such as Apple's `mps`, that lacks the precision the solver needs."""
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        raise InputError(
+            f"device '{device}' has no float64, which the solver needs; use 'cpu' or 'cuda'"
+        ) from None
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, which have shapes and a device but nothing to read."""
+    return not (tensor.is_meta or is_fake(tensor))
+
+
+def require_all(checks: Sequence[tuple[str, Tensor, Tensor, str]]) -> None:
+    """Check `(name, values, valid mask, rule)` entries with a single host synchronisation."""
+    if not checks or not has_values(checks[0][2]):
+        return
+    passed = torch.stack([valid.all() for _, _, valid, _ in checks]).tolist()
+    for ok, (name, values, valid, rule) in zip(passed, checks, strict=True):
+        if not ok:
+            index = tuple((~valid).nonzero()[0].tolist())
+            place = f"[{', '.join(map(str, index))}]" if index else ""
+            found = values.detach().expand(valid.shape)[index].item()
+            raise InputError(
+                f"{name}{place} is {found:g}".replace(" is nan", " is NaN") + f"; {rule}"
+            )
