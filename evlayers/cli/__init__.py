@@ -1,0 +1,93 @@
+"""The `evlayers` command.
+
+Each command is a module with `add_arguments(parser)` and `run(args) -> int`. A module imports
+torch, pandas and rich only inside `run`, so that `--help` answers at once.
+"""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import NoReturn
+
+from evlayers import __version__
+from evlayers.cli import console
+from evlayers.errors import InputError, SolveError
+
+__all__ = ["main"]
+
+_COMMANDS = {
+    "demo": "train, evaluate and report on generated data",
+    "inspect": "show what is understood of a sessions or price file",
+    "init": "write a commented config for a site, from its files",
+    "train": "learn a site's uncertainty from its history, and save the run",
+    "evaluate": "compare a run's policies on its test days",
+    "report": "write a run's results as one HTML file",
+    "schedule": "write plans for new days, as a table or as OCPP requests",
+}
+_FAILED, _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 1, 2, 130, 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see '{self.prog} --help'")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = console.show_warning
+            status = _run(argv)
+        sys.stdout.flush()
+    except (InputError, SolveError) as error:
+        console.error(str(error))
+        return _BAD_INPUT
+    except BrokenPipeError:
+        # Python flushes standard output once more at exit, which would raise again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        console.error(f"{place}{error.strerror or error}")
+        return _BAD_INPUT
+    except MemoryError:
+        console.error("out of memory; use fewer days at once, or longer steps")
+        return _FAILED
+    except KeyboardInterrupt as interruption:
+        console.note("; ".join(["interrupted", *getattr(interruption, "__notes__", [])]))
+        return _INTERRUPTED
+    return status
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    parser = _parser()
+    args = parser.parse_args(argv)
+    if args.command is None:
+        parser.print_help()
+        return 0
+    status: int = import_module(f"{__name__}.{args.command}").run(args)
+    return status
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="evlayers",
+        description="Plan electric-vehicle charging under uncertainty learned from a site's logs.",
+        epilog="Start with 'evlayers demo'. 'evlayers COMMAND --help' lists a command's options.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"evlayers {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
+    for name, summary in _COMMANDS.items():
+        if find_spec(f"{__name__}.{name}") is None:
+            continue
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(
+            name, help=summary, description=description, allow_abbrev=False
+        )
+        import_module(f"{__name__}.{name}").add_arguments(command)
+    return parser
