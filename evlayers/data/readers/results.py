@@ -1,0 +1,123 @@
+"""Sessions and prices in the one form that the rest of evlayers uses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from evlayers.errors import InputError
+
+
+def list_rows(rows: Sequence[object], most: int = 5) -> str:
+    """Name a few rows and count the rest: "rows 4, 9 and 31 more"."""
+    shown = ", ".join(str(row) for row in rows[:most])
+    more = f" and {len(rows) - most:,} more" if len(rows) > most else ""
+    return f"row{'s' * (len(rows) != 1)} {shown}{more}"
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A table, and an account of how it was read.
+
+    Attributes:
+        skipped: for each reason, the rows of the file that were left out.
+        warnings: signs that the data is wrong.
+        notes: choices that were made, for the user to check.
+        columns: for each role, the column that was read.
+        timezone: the zone that the file names, or that its times were read in.
+    """
+
+    frame: pd.DataFrame
+    skipped: dict[str, list[int]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    columns: dict[str, str] = field(default_factory=dict)
+    timezone: str | None = None
+
+    @property
+    def messages(self) -> list[str]:
+        """Everything that the user should be told, one sentence each."""
+        return [
+            *(f"note: {note}" for note in self.notes),
+            *(
+                f"skipped {len(rows):,}: {reason} ({list_rows(rows)})"
+                for reason, rows in self.skipped.items()
+            ),
+            *(f"warning: {warning}" for warning in self.warnings),
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Sessions(Reading):
+    """Charging sessions, one a row of `frame`, in order of arrival.
+
+    Every column is always there, with missing values where the source has none:
+
+    - `row` (in the source), `id` (unique), `station`, `driver`;
+    - `arrival`, `departure`, `declared_arrival`, `declared_departure`, in UTC;
+    - `energy_kwh`, `declared_energy_kwh`, and `delivered_kwh` (so far, for re-planning);
+    - `date`, the local date of a planned visit whose arrival is not known yet.
+    """
+
+
+@dataclass(frozen=True, eq=False)
+class Prices(Reading):
+    """Prices on sorted intervals that do not overlap.
+
+    `frame` has `start` and `end` in UTC, and `forecast` and `actual` per kWh, NaN where unknown.
+    """
+
+    currency: str | None = None
+
+    def on_grid(
+        self, edges: pd.DatetimeIndex | NDArray[np.datetime64]
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The time-weighted mean forecast and actual price of each step.
+
+        Args:
+            edges: (..., T + 1) increasing times: an index with a time zone, or an array in UTC.
+
+        Returns:
+            Two (..., T) arrays per kWh, NaN wherever any part of a step has no price.
+        """
+        if isinstance(edges, pd.DatetimeIndex) and edges.tz is None:
+            raise InputError("edges has no time zone: give it one with tz_localize")
+        ticks = microseconds(edges)
+        if (np.diff(ticks) <= 0).any():
+            raise InputError("edges must increase along their last axis")
+        start, end = microseconds(self.frame["start"]), microseconds(self.frame["end"])
+        forecast, actual = (
+            step_means(start, end, self.frame[name].to_numpy(float), ticks)
+            for name in ("forecast", "actual")
+        )
+        return forecast, actual
+
+
+def microseconds(times: pd.Series | pd.Index | NDArray[np.datetime64]) -> NDArray[np.int64]:
+    """Times as microseconds since 1970 in UTC."""
+    if isinstance(times, np.ndarray):
+        return times.astype("datetime64[us]").view(np.int64)
+    return times.to_numpy("datetime64[us]").view(np.int64)
+
+
+def step_means(
+    start: NDArray[np.int64],
+    end: NDArray[np.int64],
+    value: NDArray[np.float64],
+    edges: NDArray[np.int64],
+) -> NDArray[np.float64]:
+    """Means of a step function between `edges` (..., T + 1); NaN where it has a hole."""
+    left, right = edges[..., :-1].ravel(), edges[..., 1:].ravel()
+    # One piece for each interval that a step meets. Differences of a running integral would be
+    # shorter, but would let rounding from other days into every price.
+    first = np.searchsorted(end, left, side="right")
+    count = np.maximum(np.searchsorted(start, right, side="left") - first, 0)
+    step = np.repeat(np.arange(left.size), count)
+    piece = np.arange(step.size) + np.repeat(first - (count.cumsum() - count), count)
+    overlap = np.minimum(end[piece], right[step]) - np.maximum(start[piece], left[step])
+    length = right - left
+    mean = np.bincount(step, value[piece] * (overlap / length[step]), left.size)
+    covered = np.bincount(step, overlap, left.size) == length
+    return np.where(covered, mean, np.nan).reshape(edges[..., 1:].shape)
