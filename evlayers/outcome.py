@@ -1,0 +1,158 @@
+"""What really happens when a plan meets the true prices, stays and needs."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from evlayers.days import Days
+from evlayers.errors import InputError
+from evlayers.plan import Costs, Plan
+
+# kWh. Keeps a share of nothing among nobody at zero, with a finite gradient in float32 too.
+_NOTHING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a batch of days came to.
+
+    Attributes:
+        cost: (B,) money: bill, production cost, demand charge and the price of unmet energy.
+        bill: (B,) money for energy at the true price, base load included.
+        unmet: (B,) kWh needed and not delivered.
+        need: (B,) kWh needed.
+        peak: (B,) kW, the largest load of a step.
+        power: (B, N, T) kW drawn by each vehicle, averaged over the step.
+        load: (B, T) kW drawn by the site, base load included.
+        delivered: (B, N) kWh that each vehicle took.
+    """
+
+    cost: Tensor
+    bill: Tensor
+    unmet: Tensor
+    need: Tensor
+    peak: Tensor
+    power: Tensor
+    load: Tensor
+    delivered: Tensor
+
+
+def replay(plan: Plan, actual: Days, sharing: bool = True, costs: Costs | None = None) -> Outcome:
+    """Run a plan against the days that happened. Differentiable in both.
+
+    Args:
+        plan: the power offered. A recourse plan's rule is applied to `actual`.
+        actual: the true prices, stays and needs, with the plan's days and vehicles in order.
+        sharing: pass power that a vehicle leaves unused to those that still have room.
+        costs: what is paid besides the bill; by default, what the plan was made for. Without a
+            shortfall price, unmet energy is reported but costs nothing.
+    """
+    _require_same_layout(plan.power, actual)
+    simulation = Simulation(actual)
+    simulation.follow(plan.power if plan.rule is None else plan.rule.apply(actual), None, sharing)
+    return simulation.outcome(plan.costs if costs is None else costs)
+
+
+class Simulation:
+    """Days under way, advanced a step or a stretch at a time.
+
+    Attributes:
+        actual: the days that happen.
+        step: the next step to run.
+        remaining: (B, N) kWh that each vehicle still needs.
+    """
+
+    def __init__(self, actual: Days) -> None:
+        self.actual = actual
+        self.step = 0
+        self.remaining = actual.energy
+        self._hours = actual.step_hours * actual.presence
+        self._intakes = _by_step(_intakes(self._hours, actual.charger_limits()))
+        self._taken: list[Tensor] = []
+
+    def room(self) -> Tensor:
+        """(B, N) kWh that each vehicle can take in the next step."""
+        return self._intakes[self.step].clamp(max=self.remaining)
+
+    def take(self, energy: Tensor) -> None:
+        """Run one step in which vehicles take `energy` (B, N) kWh, at most their room."""
+        self._taken.append(energy)
+        self.remaining = self.remaining - energy
+        self.step += 1
+
+    def follow(self, power: Tensor, until: int | None = None, sharing: bool = True) -> None:
+        """Offer `power` (B, N, T) kW from the next step up to, but not in, step `until`."""
+        stretch = slice(self.step, until)
+        power = power[..., stretch]
+        offers = _by_step(power * self._hours[..., stretch])
+        planned = _by_step(self.actual.step_hours * power.sum(1, keepdim=True))
+        for offer, total in zip(offers, planned, strict=True):
+            room = self.room()
+            taken = room.clamp(max=offer)
+            if sharing:
+                spare = room - taken
+                unused = total - taken.sum(1, keepdim=True)
+                taken = torch.addcmul(taken, spare, proportion(unused, spare))
+            self.take(taken)
+
+    def peak(self) -> Tensor:
+        """(B,) kW, the largest load of the steps run so far; there must be one."""
+        return self._peak(self._load(self._power()))
+
+    def outcome(self, costs: Costs) -> Outcome:
+        """Add up the days, once every step has run."""
+        actual, power = self.actual, self._power()
+        load = self._load(power)
+        peak = self._peak(load)
+        bill = actual.step_hours * (actual.price * load).sum(-1)
+        unmet = self.remaining.clamp(min=0).sum(-1)
+        cost = bill + (costs.quadratic_cost * load.square()).sum(-1) + costs.demand_charge * peak
+        if costs.shortfall_price is not None:
+            cost = cost + costs.shortfall_price * unmet
+        if costs.production_cost is not None:
+            cost = cost + costs.production_cost(load)
+        delivered = actual.energy - self.remaining
+        return Outcome(cost, bill, unmet, actual.energy.sum(-1), peak, power, load, delivered)
+
+    def _power(self) -> Tensor:
+        # Rounding can leave a full vehicle a need of -1e-16.
+        return torch.stack(self._taken).clamp(min=0).permute(1, 2, 0) / self.actual.step_hours
+
+    def _load(self, power: Tensor) -> Tensor:
+        return self.actual.base_loads()[:, : self.step] + power.sum(1)
+
+    def _peak(self, load: Tensor) -> Tensor:
+        peak, earlier = load.amax(-1), self.actual.peak_so_far
+        return peak if earlier is None else peak.clamp(min=earlier)
+
+
+def proportion(energy: Tensor, room: Tensor) -> Tensor:
+    """(B, 1) share of everyone's `room` (B, N) that `energy` (B, 1) can fill, at most 1."""
+    return energy / room.sum(1, keepdim=True).clamp(min=_NOTHING).clamp(min=energy)
+
+
+def _intakes(hours: Tensor, limits: Tensor) -> Tensor:
+    """(B, N, T) kWh that a charger can pass. Never multiplies by infinity, even in backward."""
+    limits = limits.unsqueeze(-1)
+    unlimited = limits.isinf()
+    return (hours * limits.masked_fill(unlimited, 0)).masked_fill(unlimited & (hours > 0), math.inf)
+
+
+def _by_step(values: Tensor) -> tuple[Tensor, ...]:
+    """Split the last axis once: a slice a step would cost a full-size gradient a step."""
+    return values.movedim(-1, 0).contiguous().unbind()
+
+
+def _require_same_layout(power: Tensor, actual: Days) -> None:
+    if power.shape != actual.presence.shape:
+        raise InputError(
+            f"the plan has shape {tuple(power.shape)} but actual.presence has "
+            f"{tuple(actual.presence.shape)}; give the same days, vehicles and steps in both"
+        )
+    if power.device != actual.device:
+        raise InputError(
+            f"the plan is on device {power.device} but actual is on {actual.device}; "
+            "move it with actual.to(device)"
+        )
