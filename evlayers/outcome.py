@@ -49,7 +49,7 @@ def replay(plan: Plan, actual: Days, sharing: bool = True, costs: Costs | None =
         costs: what is paid besides the bill; by default, what the plan was made for. Without a
             shortfall price, unmet energy is reported but costs nothing.
     """
-    _require_same_layout(plan.power, actual)
+    _require_same_layout("plan.power", plan.power, actual)
     simulation = Simulation(actual)
     simulation.follow(plan.power if plan.rule is None else plan.rule.apply(actual), None, sharing)
     return simulation.outcome(plan.costs if costs is None else costs)
@@ -145,14 +145,24 @@ def _by_step(values: Tensor) -> tuple[Tensor, ...]:
     return values.movedim(-1, 0).contiguous().unbind()
 
 
-def _require_same_layout(power: Tensor, actual: Days) -> None:
-    if power.shape != actual.presence.shape:
+def require_same_days(expected: Days, actual: Days) -> None:
+    """Refuse `actual` unless it has the days, vehicles, steps and device of `expected`."""
+    _require_same_layout("expected.presence", expected.presence, actual)
+    if expected.step_hours != actual.step_hours:
         raise InputError(
-            f"the plan has shape {tuple(power.shape)} but actual.presence has "
+            f"step_hours is {expected.step_hours} in expected but {actual.step_hours} in actual; "
+            "give the same steps in both"
+        )
+
+
+def _require_same_layout(name: str, values: Tensor, actual: Days) -> None:
+    if values.shape != actual.presence.shape:
+        raise InputError(
+            f"{name} has shape {tuple(values.shape)} but actual.presence has "
             f"{tuple(actual.presence.shape)}; give the same days, vehicles and steps in both"
         )
-    if power.device != actual.device:
+    if values.device != actual.device:
         raise InputError(
-            f"the plan is on device {power.device} but actual is on {actual.device}; "
+            f"{name} is on device {values.device} but actual is on {actual.device}; "
             "move it with actual.to(device)"
         )

@@ -1,0 +1,1 @@
+"""From a site's logs to days: readers, forecasts and a generator."""

@@ -1,0 +1,37 @@
+"""What a site can see of days under way. Planners learn of the true days through this alone."""
+
+import torch
+
+from evlayers.outcome import Simulation
+from evlayers.outlook import Progress, arrival_hours
+
+
+# A vehicle this close to its need draws nothing that a meter would show.
+_FULL_KWH = 1e-4
+
+
+class Observer:
+    """Reads progress from the steps of a simulation that have already run."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self._simulation = simulation
+        actual = simulation.actual
+        presence = actual.presence.detach()
+        self._arrival = arrival_hours(presence, actual.step_hours)
+        self._arrived = (presence > 0).cumsum(-1) > 0
+        # A step after the first that is not spent wholly plugged in shows a departure.
+        self._left = torch.zeros_like(self._arrived)
+        self._left[..., 1:] = self._arrived[..., :-1] & (presence[..., 1:] < 1)
+
+    def progress(self, with_peak: bool = True) -> Progress:
+        """What is known at the start of the next step."""
+        simulation = self._simulation
+        step, actual = simulation.step, simulation.actual
+        delivered = (actual.energy - simulation.remaining).clamp(min=0)
+        if step == 0:
+            nobody = torch.zeros_like(delivered, dtype=torch.bool)
+            return Progress(0, delivered, nobody, nobody, actual.peak_so_far)
+        arrived = self._arrived[..., step - 1]
+        finished = self._left[..., step - 1] | (arrived & (simulation.remaining <= _FULL_KWH))
+        peak = simulation.peak() if with_peak else None
+        return Progress(step, delivered, arrived, finished, peak, self._arrival * arrived)
