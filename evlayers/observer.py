@@ -5,7 +5,6 @@ import torch
 from evlayers.outcome import Simulation
 from evlayers.outlook import Progress, arrival_hours
 
-
 # A vehicle this close to its need draws nothing that a meter would show.
 _FULL_KWH = 1e-4
 

@@ -20,9 +20,9 @@ _OUTSTAY_HOURS = 1.0
 _EXTRA_ENERGY_SHARE = 0.2
 _CONTRADICTED_WEIGHT = 0.02
 # Visits that began this close to the arrival say most about the departure and the need.
-_ARRIVAL_BANDWIDTH_HOURS = 1.5
+_ARRIVAL_BANDWIDTH_HOURS = 2.5
 # Who comes an hour later leaves this much later.
-_DEPARTURE_PER_ARRIVAL = 0.3
+_DEPARTURE_PER_ARRIVAL = 0.15
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from evlayers.errors import InputError
 MAX_VEHICLES = 20_000
 MAX_DAYS = 50_000
 
-BaseLoad = float | Sequence[float] | np.ndarray | pd.Series
+BaseLoad: TypeAlias = float | Sequence[float] | np.ndarray | pd.Series
 
 
 def build_days(

@@ -19,11 +19,11 @@ OWN_VISITS = 20
 SITE_VISITS = 28
 _SITE_POOL = 256
 _FEWEST_OF_A_KIND = 12
-_RECENCY = 0.9
-_OTHER_KIND_OF_DAY = 0.1
+_RECENCY = 0.93
+_OTHER_KIND_OF_DAY = 0.25
 # The site's visits together count as this many of the driver's own.
-_SITE_WEIGHT = 0.5
-_BANDWIDTH = np.array([1.5, 1.5, 0.3])
+_SITE_WEIGHT = 0.3
+_BANDWIDTH = np.array([1.25, 1.25, 0.6])
 # A slope leans to its prior until the declarations seen have varied by this sum of squares.
 _SLOPE_PRIOR = np.array([4.0, 4.0, 0.5])
 DEFAULT_STAY_HOURS = 8.0
