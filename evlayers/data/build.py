@@ -157,14 +157,15 @@ def _base_load(load: BaseLoad, days: np.ndarray, site: Site) -> np.ndarray:
         raise InputError("base_load needs an index of two or more distinct times with a time zone")
     starts = starts.tz_convert("UTC").as_unit("us")
     # A reading lasts for the usual interval at most, so that a gap stays a gap.
-    ends = pd.Series(starts + starts.diff().median())
-    ends = ends.clip(upper=pd.Series(starts).shift(-1))
+    gaps = np.diff(instants(starts))
+    usual = np.median(gaps)
+    ends = starts + np.append(np.minimum(gaps, usual), usual)
     kw = load.sort_index().to_numpy(np.float64)
     readings = pd.DataFrame({"start": starts, "end": ends, "forecast": kw, "actual": kw})
     values = Prices(readings).on_grid(site.edges(days))[0]
-    gaps = np.isnan(values).any(1)
-    if gaps.any():
-        raise InputError(f"base_load has gaps on {_listed(days[gaps])}; give a value for each step")
+    lacking = days[np.isnan(values).any(1)]
+    if len(lacking):
+        raise InputError(f"base_load has gaps on {_listed(lacking)}; give a value for each step")
     return values
 
 
