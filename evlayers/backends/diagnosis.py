@@ -1,0 +1,161 @@
+"""Why a day was not solved.
+
+A failed solve proves nothing by itself. Each verdict here rests on a simpler problem that always
+has a solution, and a day that none of them explains is reported as not converged.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from evlayers.backends.problem import Problem, Solution
+from evlayers.devices import has_values
+from evlayers.plan import Costs, Status
+from evlayers.sets.regions import Region
+
+Solver = Callable[[Problem], Solution]
+Verdict = tuple[Status, str]
+
+_NEGLIGIBLE = 2e-8  # a share of the need that rounding in the solver could account for
+
+
+def diagnose(
+    problem: Problem, converged: Tensor, solve: Solver
+) -> tuple[tuple[Status, ...], tuple[str, ...]]:
+    """The status of each day, and the cause of each failure."""
+    flags = converged.tolist() if has_values(converged) else [True] * len(converged)
+    with torch.no_grad():
+        verdicts = [
+            (Status.SOLVED, "") if solved else _explain(_one_day(problem, day), solve)
+            for day, solved in enumerate(flags)
+        ]
+    return tuple(status for status, _ in verdicts), tuple(reason for _, reason in verdicts)
+
+
+def _explain(problem: Problem, solve: Solver) -> Verdict:
+    for test in (_base_load_too_high, _needs_too_high, _cost_without_floor):
+        if verdict := test(problem, solve):
+            return verdict
+    return Status.NOT_CONVERGED, (
+        "the solver stopped short of its tolerance; look for values of very different sizes, "
+        "or add smoothing, or raise tolerance"
+    )
+
+
+def _base_load_too_high(problem: Problem, solve: Solver) -> Verdict | None:
+    if problem.site_limit is None or not (problem.base_load > problem.site_limit).any():
+        return None
+    step = int((problem.base_load - problem.site_limit).argmax())
+    load, limit = _apart(float(problem.base_load[0, step]), float(problem.site_limit[0, step]))
+    return Status.INFEASIBLE, f"base_load is {load} kW at step {step}, and site_limit {limit} kW"
+
+
+def _needs_too_high(problem: Problem, solve: Solver) -> Verdict | None:
+    if problem.costs.shortfall_price is not None:
+        return None
+    advice = "set shortfall_price to plan for less"
+    need = problem.need[0]
+    least = replace(
+        problem,
+        price=torch.zeros_like(problem.price),
+        price_errors=None,
+        costs=Costs(shortfall_price=1.0),
+        smoothing=0.0,
+        max_power=problem.max_power.clamp(max=1e3 * float(need.sum()) / problem.step_hours),
+    )
+    alone = solve(replace(least, site_limit=None))
+    short = alone.shortfall[0] - _NEGLIGIBLE * need.sum()
+    if alone.converged.all() and (short > 0).any():
+        vehicle, *others = (short > 0).nonzero().flatten().tolist()
+        lack = float(alone.shortfall[0, vehicle])
+        wanted, possible = _apart(float(need[vehicle]), float(need[vehicle]) - lack)
+        cause = f"vehicle {vehicle} needs {wanted} kWh and can take {possible}"
+        if problem.stays.region is not None:
+            cause += " under its presence set"
+        if others:
+            cause += f", and {len(others)} more cannot be filled either"
+        return Status.INFEASIBLE, f"{cause}; {advice}"
+    if problem.site_limit is not None:
+        together = solve(least)
+        lack, total = float(together.shortfall.sum()), float(need.sum())
+        if together.converged.all() and lack > _NEGLIGIBLE * total:
+            wanted, possible = _apart(total, total - lack)
+            cause = f"the vehicles need {wanted} kWh and the site limit lets through {possible}"
+            return Status.INFEASIBLE, f"{cause}; raise site_limit, or {advice}"
+    return None
+
+
+def _cost_without_floor(problem: Problem, solve: Solver) -> Verdict | None:
+    """Look for a ray: power that meets no limit or curvature, and lowers the cost."""
+    if problem.stays.region is None or problem.smoothing > 0 or problem.costs.production_cost:
+        return None
+    open_steps = torch.as_tensor(problem.costs.quadratic_cost, device=problem.price.device) == 0
+    open_steps = open_steps.expand_as(problem.price)
+    if problem.site_limit is not None:
+        open_steps = open_steps & problem.site_limit.isinf()
+    allowed = problem.allowed & open_steps.unsqueeze(1) & problem.max_power.isinf().unsqueeze(-1)
+    if not allowed.any():
+        return None
+    ray = solve(
+        replace(
+            problem,
+            need=torch.zeros_like(problem.need),
+            max_power=torch.ones_like(problem.max_power),
+            allowed=allowed,
+            site_limit=None,
+            base_load=torch.zeros_like(problem.base_load),
+            peak_so_far=None,
+            costs=replace(problem.costs, quadratic_cost=0.0),
+        )
+    )
+    size = problem.step_hours * problem.price.abs().mean()
+    if not (ray.converged & (ray.objective < -1e-6 * size)).all():
+        return None
+    gain = (ray.power * problem.price.unsqueeze(1))[0]
+    vehicle, step = divmod(int(gain.argmin()), gain.shape[-1])
+    return Status.UNBOUNDED, (
+        f"vehicle {vehicle} is paid to draw at step {step} and nothing limits its power; "
+        "set max_power, site_limit or smoothing"
+    )
+
+
+def _apart(high: float, low: float) -> tuple[str, str]:
+    """Two numbers, with just enough digits to tell them apart."""
+    size = max(abs(high), abs(low))
+    digits = max(4, math.ceil(math.log10(size / (high - low))) + 2)
+    places = digits - math.ceil(math.log10(size))
+    return f"{round(high, places) + 0.0:.15g}", f"{round(low, places) + 0.0:.15g}"
+
+
+def _one_day(problem: Problem, day: int) -> Problem:
+    """The problem of one day. Tensors that all days share stay as they are."""
+
+    def cut(value: Any, rank: int = 1) -> Any:
+        batched = isinstance(value, Tensor) and value.ndim >= rank and len(value) > 1
+        return value[day : day + 1] if batched else value
+
+    def cut_fields(item: Any) -> Any:
+        return replace(item, **{f.name: cut(getattr(item, f.name)) for f in fields(item)})
+
+    def cut_set(item: Any, owners: int) -> Any:
+        region: Region | None = item.region
+        if region is not None:
+            # A region's tensors broadcast, so only one of full rank has an axis of days.
+            ranks = {f.name: owners + (f.name not in _SCALARS) for f in fields(region)}
+            region = replace(region, **{n: cut(getattr(region, n), r) for n, r in ranks.items()})
+        return replace(cut_fields(item), region=region)
+
+    errors = problem.price_errors
+    return replace(
+        cut_fields(problem),
+        price_errors=None if errors is None else cut_set(errors, 1),
+        stays=cut_set(problem.stays, 2),
+        costs=replace(problem.costs, quadratic_cost=cut(problem.costs.quadratic_cost, 2)),
+    )
+
+
+_SCALARS = ("gamma", "budget")

@@ -1,0 +1,221 @@
+"""The optimality conditions at one iterate: their residuals, and steps that reduce them."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from evlayers.backends.native.cones import CONES, axis, dot, pace
+from evlayers.backends.native.newton import Newton, Vector
+from evlayers.backends.native.operators import (
+    couple,
+    forces,
+    gather_relief,
+    rows_of_terms,
+    spread_relief,
+)
+from evlayers.backends.native.program import Point, Program, Relief, Term, TermPoint, map_tensors
+from evlayers.backends.native.settings import PROXIMAL, REFINEMENTS
+
+
+def day_sum(value: Tensor) -> Tensor:
+    return value.sum((1, 2), keepdim=True)
+
+
+def day_max(*values: Tensor) -> Tensor:
+    return torch.stack([value.amax((1, 2), keepdim=True) for value in values]).amax(0)
+
+
+def _bounded(term: Term) -> bool:
+    return term.relief in (Relief.SHARED, Relief.EACH)
+
+
+class Linearisation:
+    """Everything that one iteration needs of a point. Figures for a day are (B, 1, 1)."""
+
+    def __init__(self, program: Program, point: Point, exact: bool = False) -> None:
+        self.program, self.point = program, point
+        present = program.allowed.any(-1, keepdim=True)
+        self.capped = program.allowed & program.upper.isfinite()
+        self.floor_slack = point.power + ~program.allowed
+        self.cones = [
+            CONES[term.cone](term, at, exact)
+            for term, at in zip(program.terms, point.terms, strict=True)
+        ]
+        owners = [present] * len(program.vehicle_terms)
+        owners += [torch.ones_like(present[:, :1])] * len(program.site_terms)
+        self.parts = list(zip(program.terms, point.terms, self.cones, owners, strict=True))
+        self.dual_size = day_max(*(at.dual.abs() * on for _, at, _, on in self.parts)).clamp(min=1)
+        self.primal_size = day_max(point.power).clamp(min=1)
+        self.stiffness = (
+            program.smoothing
+            + point.floor_dual / self.floor_slack
+            + point.ceiling_dual / point.headroom
+        )
+        self.relief_stiffness = [
+            at.relief_dual / at.relief if _bounded(term) else torch.zeros_like(at.relief)
+            for term, at, _, _ in self.parts
+        ]
+
+    @cached_property
+    def newton(self) -> Newton:
+        proximal = PROXIMAL * self.dual_size / self.primal_size
+        return Newton(self.program, self.cones, self.stiffness, self.relief_stiffness, proximal)
+
+    @cached_property
+    def residual(self) -> Vector:
+        """The equations' residuals, without the multipliers of simple bounds."""
+        program, point = self.program, self.point
+        power, site = forces(program, [at.dual for at in point.terms], point.site_dual)
+        values = rows_of_terms(program, point.power, point.site)
+        return Vector(
+            power=program.smoothing * point.power + program.cost + power,
+            site=program.curvature * point.site + site,
+            site_dual=couple(program, point.power) - point.site,
+            duals=tuple(
+                value + spread_relief(term, at.relief) - term.offset - cone.value
+                for value, (term, at, cone, _) in zip(values, self.parts, strict=True)
+            ),
+            reliefs=tuple(
+                (term.price - gather_relief(term, at.dual)) * (term.relief != Relief.NONE)
+                for term, at, _, _ in self.parts
+            ),
+        )
+
+    @cached_property
+    def objective(self) -> Tensor:
+        program, point = self.program, self.point
+        total = day_sum((program.cost + 0.5 * program.smoothing * point.power) * point.power)
+        total = total + 0.5 * day_sum(program.curvature * point.site.square())
+        return total + sum(day_sum(term.price * at.relief * on) for term, at, _, on in self.parts)
+
+    @cached_property
+    def degree(self) -> Tensor:
+        """The number of complementary pairs."""
+        total = day_sum(self.program.allowed) + day_sum(self.capped)
+        for term, at, cone, on in self.parts:
+            total = total + day_sum(on) * (cone.degree + _bounded(term) * at.relief.shape[-1])
+        return total.clamp(min=1)
+
+    def gap(self, point: Point) -> Tensor:
+        """The sum of the complementary products at `point`."""
+        total = day_sum(point.power * point.floor_dual + point.headroom * point.ceiling_dual)
+        for (_, _, cone, on), at in zip(self.parts, point.terms, strict=True):
+            total = total + day_sum(
+                (cone.complementarity(at) + dot(at.relief, at.relief_dual)) * on
+            )
+        return total
+
+    def error(self) -> Tensor:
+        """The largest of the relative duality gap and the relative residuals."""
+        point, residual = self.point, self.residual
+        stationarity = (
+            residual.power - point.floor_dual + point.ceiling_dual
+        ) * self.program.allowed
+        dual = [stationarity.abs() / (self.dual_size + self.program.cost.abs())]
+        dual.append(residual.site.abs() / (self.dual_size + point.site_dual.abs()))
+        primal = [residual.site_dual.abs() / (1 + point.site.abs())]
+        gap = self.gap(point) + day_sum(point.site_dual * residual.site_dual).abs()
+        for (term, at, cone, on), rows, relief in zip(
+            self.parts, residual.duals, residual.reliefs, strict=True
+        ):
+            if term.diagonal:
+                primal.append(rows.abs() / (1 + term.offset.abs() + at.relief))
+            else:
+                size = 1 + term.offset.abs().amax(-1, keepdim=True) + at.relief[..., :1].abs()
+                primal.append(cone.violation(rows) / size * on)
+            dual.append((relief - at.relief_dual).abs() / (self.dual_size + term.price) * on)
+            gap = gap + day_sum(
+                (dot(at.dual, rows).abs() + at.temperature * cone.excess.abs()) * on
+            )
+        return day_max(gap / self.objective.abs().clamp(min=1), *primal, *dual)
+
+    def direction(self, target: Tensor, predicted: Point | None = None) -> Point:
+        """The Newton step to the barrier parameter `target`, corrected by a predicted step."""
+        point, residual = self.point, self.residual
+        floor, ceiling = target * self.program.allowed, target * self.capped
+        if predicted is not None:
+            floor = floor - predicted.power * predicted.floor_dual
+            ceiling = ceiling - predicted.headroom * predicted.ceiling_dual
+        floor, ceiling = floor / self.floor_slack, ceiling / point.headroom
+        rows, reliefs = [], []
+        for index, (term, at, cone, on) in enumerate(self.parts):
+            guess = None if predicted is None else predicted.terms[index]
+            rows.append((cone.shift(target, guess) - residual.duals[index]) * on)
+            product = target if guess is None else target - guess.relief * guess.relief_dual
+            reliefs.append(product / at.relief if _bounded(term) else torch.zeros_like(at.relief))
+        pushes = [a - b for a, b in zip(reliefs, residual.reliefs, strict=True)]
+        power = floor - ceiling - residual.power
+        rhs = Vector(power, -residual.site, -residual.site_dual, tuple(rows), tuple(pushes))
+        return self._complete(self.newton.solve(rhs), floor, ceiling, reliefs)
+
+    def _complete(
+        self, step: Vector, floor: Tensor, ceiling: Tensor, reliefs: list[Tensor]
+    ) -> Point:
+        """Recover the variables that were eliminated before the Newton system."""
+        point, terms = self.point, []
+        values = rows_of_terms(self.program, step.power, step.site)
+        for index, (term, at, cone, on) in enumerate(self.parts):
+            dual, relief = step.duals[index], step.reliefs[index]
+            value = values[index] + spread_relief(term, relief) + self.residual.duals[index]
+            slack, margin, temperature = cone.complete(dual, value)
+            relief_dual = reliefs[index] - at.relief_dual - self.relief_stiffness[index] * relief
+            change = TermPoint(slack, dual, relief, relief_dual, margin, temperature)
+            terms.append(map_tensors(lambda x, on=on: torch.where(on, x, 0.0), change))
+        return Point(
+            power=step.power,
+            floor_dual=floor - point.floor_dual * (1 + step.power / self.floor_slack),
+            headroom=-step.power * self.capped,
+            ceiling_dual=ceiling - point.ceiling_dual * (1 - step.power / point.headroom),
+            site=step.site,
+            site_dual=step.site_dual,
+            terms=tuple(terms),
+        )
+
+    def pace(self, step: Point) -> Tensor:
+        """The reciprocal of the longest step that stays interior."""
+        point = self.point
+        paces = [
+            pace(self.floor_slack, step.power),
+            pace(point.floor_dual + ~self.program.allowed, step.floor_dual),
+            pace(point.headroom, step.headroom),
+            pace(point.ceiling_dual + ~self.capped, step.ceiling_dual),
+        ]
+        for (term, at, cone, _), change in zip(self.parts, step.terms, strict=True):
+            paces.append(cone.pace(change))
+            if _bounded(term):
+                paces += [pace(at.relief, change.relief), pace(at.relief_dual, change.relief_dual)]
+        return day_max(*paces)
+
+    def response(self, power: Tensor, relief: Tensor) -> Vector:
+        """How the solution moves as the costs of power and of shortfall fall by these amounts."""
+        point = self.point
+        duals, reliefs = (at.dual for at in point.terms), (at.relief for at in point.terms)
+        shapes = Vector(power, point.site, point.site, tuple(duals), tuple(reliefs))
+        zero = map_tensors(torch.zeros_like, shapes)
+        rhs = replace(zero, power=power, reliefs=(relief, *zero.reliefs[1:]))
+        step = self.newton.solve(rhs)
+        for _ in range(REFINEMENTS):
+            rest = map_tensors(torch.sub, rhs, self._multiply(step))
+            step = map_tensors(torch.add, step, self.newton.solve(rest))
+        return step
+
+    def _multiply(self, step: Vector) -> Vector:
+        """The Newton matrix, without regularisation, times `step`."""
+        program, rows, reliefs = self.program, [], []
+        power, site = forces(program, list(step.duals), step.site_dual)
+        values = rows_of_terms(program, step.power, step.site)
+        for index, (term, _, cone, on) in enumerate(self.parts):
+            dual, relief, unit = step.duals[index], step.reliefs[index], axis(term)
+            curved = cone.diagonal * dual + cone.beta * dot(cone.g, dual) * cone.g
+            curved = curved + cone.alpha * dot(unit, dual) * unit
+            rows.append((values[index] + spread_relief(term, relief) + curved) * on)
+            reliefs.append((self.relief_stiffness[index] * relief - gather_relief(term, dual)) * on)
+        return Vector(
+            power=self.stiffness * step.power + power,
+            site=program.curvature * step.site + site,
+            site_dual=couple(program, step.power) - step.site,
+            duals=tuple(rows),
+            reliefs=tuple(reliefs),
+        )

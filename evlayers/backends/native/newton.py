@@ -1,0 +1,216 @@
+"""The Newton system, solved through its structure.
+
+Each vehicle's block is a diagonal plus a few rows, and is eliminated by itself. The site's terms
+add up to one Hessian. What is left is one positive definite system of size `T + L` a day.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from evlayers.backends.native.cones import Free, axis, dot
+from evlayers.backends.native.operators import (
+    apply_rows,
+    couple,
+    gather_relief,
+    spread_relief,
+    times,
+    transpose_rows,
+    uncouple,
+)
+from evlayers.backends.native.program import Program, Relief, Term
+from evlayers.backends.native.settings import PIVOT_FLOOR, PIVOT_GUARD
+
+
+@dataclass(frozen=True, eq=False)
+class Vector:
+    """Unknowns of the Newton system, or the right-hand sides of their equations."""
+
+    power: Tensor
+    site: Tensor
+    site_dual: Tensor
+    duals: tuple[Tensor, ...]
+    reliefs: tuple[Tensor, ...]
+
+
+class Newton:
+    """A factorisation of the system
+
+    (stiffness)·dy − rowsᵀdu + coupleᵀdw = rhs.power
+    curvature·dx − rowsᵀdu − dw          = rhs.site
+    couple·dy − dx                       = rhs.site_dual
+    rows·(dy or dx) + d_relief + H·du    = rhs.duals
+    relief_stiffness·d_relief − eᵀdu     = rhs.reliefs
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        cones: list[Free],
+        stiffness: Tensor,
+        relief_stiffness: list[Tensor],
+        proximal: Tensor,
+    ) -> None:
+        self.program, count = program, len(program.vehicle_terms)
+        self.compliance = program.allowed / (stiffness + proximal)
+        self.relief_compliance = [
+            (term.relief != Relief.NONE) / (value + proximal)
+            for term, value in zip(program.vehicle_terms, relief_stiffness, strict=False)
+        ]
+        self.sites = [
+            _SiteTerm(*parts)
+            for parts in zip(
+                program.site_terms, cones[count:], relief_stiffness[count:], strict=True
+            )
+        ]
+        fleet, fleet_size = self._eliminate_vehicles(cones[:count])
+        self.site_factor = self._factor_site(proximal)
+        root = _invert(self.site_factor)
+        site = root.mT @ root
+        self.schur_factor = _factor(fleet + site, fleet_size + site.diagonal(dim1=-2, dim2=-1))
+
+    def _eliminate_vehicles(self, cones: list[Free]) -> tuple[Tensor, Tensor]:
+        """The fleet's response to the site's prices, and its diagonal before cancellation."""
+        terms, links = self.program.vehicle_terms, self.program.links
+        rows = terms[0].rows if len(terms) == 1 else torch.cat([term.rows for term in terms], -2)
+        weighted = rows * self.compliance.unsqueeze(-2)
+        block, size, first = weighted @ rows.mT, [], 0
+        for term, cone, relief in zip(terms, cones, self.relief_compliance, strict=True):
+            last = first + term.offset.shape[-1]
+            own, unit = block[..., first:last, first:last], axis(term)
+            each = term.relief == Relief.EACH
+            own += torch.diag_embed(cone.diagonal + relief if each else cone.diagonal)
+            own += _outer(cone.beta * cone.g, cone.g) + _outer((0 if each else relief) * unit, unit)
+            size.append(own.diagonal(dim1=-2, dim2=-1).clone())
+            own += _outer(cone.alpha * unit, unit)
+            first = last
+        self.root = _invert(_factor(block, torch.cat(size, -1)))
+        self.reduced = self.root @ weighted
+
+        direct, reduced = torch.diag_embed(self.compliance.sum(1, keepdim=True)), self.reduced
+        if links is not None:
+            pulled = links * self.compliance.unsqueeze(-2)
+            cross, corner = pulled.sum(1, keepdim=True), (pulled @ links.mT).sum(1, keepdim=True)
+            upper, lower = torch.cat([direct, cross.mT], -1), torch.cat([cross, corner], -1)
+            direct = torch.cat([upper, lower], -2)
+            reduced = torch.cat([reduced, reduced @ links.mT], -1)
+        stacked = reduced.flatten(1, 2).unsqueeze(1)
+        return direct - stacked.mT @ stacked, direct.diagonal(dim1=-2, dim2=-1)
+
+    def _factor_site(self, proximal: Tensor) -> Tensor:
+        size = self.program.curvature + proximal
+        hessian = torch.diag_embed(size)
+        for site in self.sites:
+            part, part_size = site.hessian(size.shape[-1])
+            hessian, size = hessian + part, size + part_size
+        return _factor(hessian, size)
+
+    def solve(self, rhs: Vector) -> Vector:
+        program, count = self.program, len(self.program.vehicle_terms)
+        terms = program.vehicle_terms
+        vehicle_parts = list(zip(terms, self.relief_compliance, rhs.reliefs, strict=False))
+        site_parts = list(zip(self.sites, rhs.duals[count:], rhs.reliefs[count:], strict=True))
+
+        targets = [
+            target - spread_relief(term, compliance * push)
+            for (term, compliance, push), target in zip(vehicle_parts, rhs.duals, strict=False)
+        ]
+        target = times(self.root, torch.cat(targets, -1))
+
+        def respond(push: Tensor) -> tuple[Tensor, Tensor]:
+            rest = target - times(self.reduced, push)
+            return self.compliance * push + times(self.reduced.mT, rest), rest
+
+        site_push = rhs.site
+        for site, rows, relief in site_parts:
+            dual, _ = site.solve(rows, relief)
+            site_push = site_push + transpose_rows(site.term, dual, site_push.shape[-1])
+        mismatch = couple(program, respond(rhs.power)[0]) - rhs.site_dual
+        mismatch = mismatch - _solve(self.site_factor, site_push)
+        site_dual = _solve(self.schur_factor, mismatch)
+
+        power, rest = respond(rhs.power - uncouple(program, site_dual))
+        sizes = [term.offset.shape[-1] for term in terms]
+        duals = list(times(self.root.mT, rest).split(sizes, -1))
+        reliefs = [
+            compliance * (push + gather_relief(term, dual))
+            for (term, compliance, push), dual in zip(vehicle_parts, duals, strict=True)
+        ]
+        change = _solve(self.site_factor, site_push + site_dual)
+        for site, rows, relief in site_parts:
+            dual, d_relief = site.solve(rows - apply_rows(site.term, change), relief)
+            duals.append(dual)
+            reliefs.append(d_relief)
+        return Vector(power, change, site_dual, tuple(duals), tuple(reliefs))
+
+
+class _SiteTerm:
+    """A site term with its relief eliminated: its inverse is a diagonal less two dyads."""
+
+    def __init__(self, term: Term, cone: Free, relief_stiffness: Tensor) -> None:
+        self.term, self.cone, self.stiffness = term, cone, relief_stiffness
+        self.axis = axis(term)
+        each = term.relief == Relief.EACH
+        self.weight = 1 / (cone.diagonal + 1 / relief_stiffness if each else cone.diagonal)
+        shared = term.relief in (Relief.SHARED, Relief.EPIGRAPH)
+        self.axis_gain = shared / (
+            dot(self.weight, self.axis) + (relief_stiffness if shared else 0)
+        )
+        self.tilt = self.axis_gain * dot(self.weight * self.axis, cone.g)
+        self.normal = cone.g - self.tilt * self.axis
+        self.normal_gain = cone.beta / (1 + cone.beta * dot(self.weight * self.normal, self.normal))
+
+    def hessian(self, width: int) -> tuple[Tensor, Tensor]:
+        """The term's part of the site's Hessian, and its diagonal before cancellation."""
+        rows = self.term.rows
+        if self.term.diagonal:
+            full = torch.diag_embed(pad(self.weight * rows.square(), (0, width - rows.shape[-1])))
+        else:
+            full = (rows * self.weight.unsqueeze(-1)).mT @ rows
+        size = full.diagonal(dim1=-2, dim2=-1)
+        if self.term.relief in (Relief.SHARED, Relief.EPIGRAPH):
+            for vector, gain in ((self.axis, self.axis_gain), (self.normal, self.normal_gain)):
+                pulled = transpose_rows(self.term, self.weight * vector, width)
+                full = full - _outer(gain * pulled, pulled)
+        return full, size
+
+    def solve(self, rows: Tensor, push: Tensor) -> tuple[Tensor, Tensor]:
+        """The changes of multiplier and relief, given what the site's sums leave to the rows."""
+        if self.term.relief == Relief.NONE:
+            return self.weight * rows, torch.zeros_like(push)
+        if self.term.relief == Relief.EACH:
+            dual = self.weight * (rows - push / self.stiffness)
+            return dual, (push + rows / self.cone.diagonal) / (
+                self.stiffness + 1 / self.cone.diagonal
+            )
+        along = self.axis_gain * (dot(self.weight * self.axis, rows) + push)
+        across = self.normal_gain * (dot(self.weight * self.normal, rows) - self.tilt * push)
+        dual = self.weight * (rows - along * self.axis - across * self.normal)
+        return dual, along - self.tilt * across + self.cone.alpha * push
+
+
+def _outer(a: Tensor, b: Tensor) -> Tensor:
+    return a.unsqueeze(-1) * b.unsqueeze(-2)
+
+
+def _factor(matrix: Tensor, size: Tensor) -> Tensor:
+    """The Cholesky factor of a matrix whose diagonal was `size` before anything was subtracted."""
+    order = matrix.shape[-1]
+    guarded = matrix + torch.diag_embed(PIVOT_GUARD * order**0.5 * size + PIVOT_FLOOR)
+    # The `_ex` form reads no status back from the device; a failure shows in the residuals.
+    return guarded.sqrt() if order == 1 else torch.linalg.cholesky_ex(guarded).L
+
+
+def _invert(factor: Tensor) -> Tensor:
+    if factor.shape[-1] == 1:
+        return factor.reciprocal()
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    return torch.linalg.solve_triangular(factor, identity, upper=False)
+
+
+def _solve(factor: Tensor, vector: Tensor) -> Tensor:
+    # By substitution: multiplying by an inverse would leave a residual that grows as 1/μ².
+    half = torch.linalg.solve_triangular(factor, vector.unsqueeze(-1), upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(-1)
