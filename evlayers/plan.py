@@ -35,6 +35,19 @@ class Costs:
     shortfall_price: float | None = None
     production_cost: Callable[[Tensor], Tensor] | None = None
 
+    def of_load(self, load: Tensor, peak_so_far: Tensor | None = None) -> Tensor:
+        """(B, K) production cost and demand charge of `K` loads a day, (B, K, T) in kW."""
+        rate = self.quadratic_cost
+        if isinstance(rate, Tensor) and rate.ndim == 2:
+            rate = rate[:, None]
+        peak = load.amax(-1)
+        if peak_so_far is not None:
+            peak = peak.maximum(peak_so_far[:, None])
+        total = (rate * load.square()).sum(-1) + self.demand_charge * peak
+        if self.production_cost is None:
+            return total
+        return total + self.production_cost(load.flatten(0, 1)).reshape(total.shape)
+
 
 class Rule(Protocol):
     """A recourse plan: power that depends on what turns up."""

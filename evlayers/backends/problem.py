@@ -1,11 +1,36 @@
 """What a backend is given, and what it returns."""
 
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from evlayers.plan import Costs, Rule
 from evlayers.sets.base import PriceErrors, Stays
+
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """One day's plan as CVXPY expressions, for constraints of the user's own.
+
+    Attributes:
+        power: (N, T) kW offered to each vehicle.
+        load: (T,) kW offered by the site, base load included.
+        shortfall: (N,) kWh.
+    """
+
+    power: Expression
+    load: Expression
+    shortfall: Expression
+
+
+Constraints = Callable[[Variables], Sequence["Constraint"]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +50,7 @@ class Problem:
         step_hours: length of a step.
         costs: what is paid besides the bill.
         smoothing: `ε`, money per kW².
+        constraints: the user's own, in CVXPY.
     """
 
     price: Tensor
@@ -39,6 +65,13 @@ class Problem:
     step_hours: float
     costs: Costs
     smoothing: float
+    constraints: Constraints | None = None
+
+    def needs_cvxpy(self) -> str | None:
+        """The part of the problem, if any, that only CVXPY can read."""
+        if self.costs.production_cost is not None:
+            return "a production cost written in CVXPY"
+        return None if self.constraints is None else "constraints written in CVXPY"
 
 
 @dataclass(frozen=True, eq=False)

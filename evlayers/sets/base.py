@@ -4,14 +4,22 @@ A set turns days into a centre, some directions, and a region of weights on thos
 Backends know regions and nothing of sets, so a new set over a known region runs on both.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
+import torch
 from torch import Tensor
 
 from evlayers.days import Days
-from evlayers.sets.parameters import Parametrised
-from evlayers.sets.regions import Region
+from evlayers.errors import InputError
+from evlayers.plan import Plan
+from evlayers.sets.checks import require
+from evlayers.sets.domains import Positive
+from evlayers.sets.gauges import gauge
+from evlayers.sets.parameters import Parametrised, require_same_device
+from evlayers.sets.regions import Box, Region
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +31,14 @@ class PriceErrors:
 
     directions: Tensor | None
     region: Region
+
+    def scaled(self, factor: Tensor, steps: int) -> "PriceErrors":
+        """The same errors times `factor`, a tensor of one number."""
+        if self.directions is not None:
+            return PriceErrors(self.directions * factor, self.region)
+        if isinstance(self.region, Box):
+            return PriceErrors(None, Box(self.region.radius * factor))
+        return PriceErrors(factor.expand(1, steps).diag_embed(), self.region)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,23 +70,193 @@ class Stays:
         return (self.centre > 0) | (self.directions != 0).any(-2)
 
 
+@dataclass(frozen=True, eq=False)
+class WorstPrice:
+    """The prices that a plan guards against.
+
+    Attributes:
+        value: (B,) money added to the bill of the offered load.
+        price: (B, T) the price path that adds it.
+        weights: (B, K) on the set's directions; for scenarios, the worst distribution.
+    """
+
+    value: Tensor
+    price: Tensor
+    weights: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class WorstStays:
+    """The stays that a plan guards against: those that deliver least, and those that cost most.
+
+    Attributes:
+        delivered: (B, N) kWh that each vehicle gets at least.
+        stay: (B, N, T) the presence that delivers it.
+        weights: (B, N, K) on the set's directions; for scenarios, the worst distribution.
+        cost: (B,) the highest bill, base load included. For a fleet it includes production cost
+            and demand charge too.
+        costliest_stay: (B, N, T) the presence with that cost.
+        costliest_weights: (B, N, K) its weights.
+    """
+
+    delivered: Tensor
+    stay: Tensor
+    weights: Tensor
+    cost: Tensor
+    costliest_stay: Tensor
+    costliest_weights: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class WorstNeeds:
+    """The needs that a plan guards against.
+
+    Attributes:
+        energy: (B, N) kWh.
+        value: (B,) the bill of the expected stays at forecast prices, base load included.
+    """
+
+    energy: Tensor
+    value: Tensor
+
+
 class PriceSet(Parametrised):
-    """A set of errors in the price forecast."""
+    """A set of errors in the price forecast. A subclass implements `deviations`.
+
+    Attributes:
+        scale: a factor on the whole set, which `rescale` changes. It is saved but not learned.
+    """
+
+    scale: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("scale", torch.ones((), dtype=torch.float64))
+
+    def deviations(self, days: Days) -> PriceErrors:
+        """The set on these float64 days, before `scale`."""
+        raise NotImplementedError
 
     def forward(self, days: Days) -> PriceErrors:
-        raise NotImplementedError
+        days = days.to(torch.float64)
+        errors = self.deviations(days)
+        require_same_device(type(self).__name__, self.scale, days)
+        return errors.scaled(self.scale.double(), days.steps)
+
+    def worst_case(self, days: Days, plan: Plan) -> WorstPrice:
+        """The member of the set under which the plan's offered load costs most."""
+        errors = self(days)
+        energy = days.step_hours * plan.load.double()
+        if errors.directions is None:
+            value, weights = errors.region.worst(energy)
+            return WorstPrice(value, days.price + weights, weights)
+        value, weights = errors.region.worst((errors.directions @ energy[..., None])[..., 0])
+        return WorstPrice(value, days.price + (weights[:, None] @ errors.directions)[:, 0], weights)
+
+    def gauge(self, errors: Tensor, days: Days) -> Tensor:
+        """(B,) the least factor by which the set must grow to hold each error path of (B, T).
+
+        It is 1 or less inside the set, and infinite where no factor will do.
+        """
+        if errors.shape != days.price.shape:
+            raise InputError(
+                f"errors has shape {tuple(errors.shape)}; it must be {tuple(days.price.shape)}"
+            )
+        shape = self(days)
+        return gauge(shape.directions, shape.region, errors.double())
+
+    def rescale(self, factor: float | Tensor) -> Self:
+        """Multiply the size of the set by `factor`, for good."""
+        self.scale = self._times(factor).detach()
+        return self
+
+    @contextmanager
+    def rescaled(self, factor: float | Tensor) -> Iterator[Self]:
+        """Multiply the size of the set by `factor` inside the block. Gradients reach `factor`."""
+        before, self.scale = self.scale, self._times(factor)
+        try:
+            yield self
+        finally:
+            self.scale = before
+
+    def _times(self, factor: float | Tensor) -> Tensor:
+        if not isinstance(factor, Tensor):
+            factor = torch.full_like(self.scale, factor)
+        if factor.numel() != 1:
+            raise InputError(f"factor has shape {tuple(factor.shape)}; give one number")
+        require("factor", factor, *Positive().check(factor))
+        return self.scale * factor.reshape(())
 
 
 class PresenceSet(Parametrised):
-    """A set of stays for each vehicle."""
+    """A set of stays for each vehicle. A subclass implements `forward`."""
+
+    scope = "vehicle"
 
     def forward(self, days: Days) -> Stays:
         raise NotImplementedError
 
+    def worst_case(self, days: Days, plan: Plan) -> WorstStays:
+        """The members of the set under which the plan delivers least and costs most."""
+        days = days.to(torch.float64)
+        stays = self(days)
+        if stays.directions is None or stays.region is None:
+            raise InputError(f"{type(self).__name__} leaves presence known: it has no worst case")
+        power = self._power_by_direction(plan)
+        drawn = stays.directions * power
+        delivered, weights = stays.region.worst(-days.step_hours * drawn.sum(-1))
+        price = days.step_hours * days.price
+        cost = (price * days.base_loads()).sum(-1)
+        if stays.bill == "fleet":
+            load = days.base_loads()[:, None] + drawn.sum(1)
+            totals = (price[:, None] * load).sum(-1) + plan.costs.of_load(load, days.peak_so_far)
+            cost, costliest = stays.region.worst(totals[:, None])
+            cost, costliest = cost[:, 0], costliest.expand_as(weights)
+        elif stays.bill == "worst":
+            bills, costliest = stays.region.worst((drawn * price[:, None, None]).sum(-1))
+            cost = cost + bills.sum(-1)
+        else:
+            costliest = torch.zeros_like(weights)
+        stay, costliest_stay = (
+            (u[..., None] * stays.directions).sum(-2) for u in (weights, costliest)
+        )
+        if stays.centre is None:
+            return WorstStays(-delivered, stay, weights, cost, costliest_stay, costliest)
+        central = stays.centre * plan.power
+        return WorstStays(
+            days.step_hours * central.sum(-1) - delivered,
+            stays.centre + stay,
+            weights,
+            cost + (central.sum(1) * price).sum(-1),
+            stays.centre + costliest_stay,
+            costliest,
+        )
+
+    def _power_by_direction(self, plan: Plan) -> Tensor:
+        return plan.power.double()[:, :, None]
+
 
 class EnergySet(Parametrised):
-    """A set of energy needs for each vehicle."""
+    """A set of energy needs for each vehicle. A subclass implements `forward`."""
+
+    scope = "vehicle"
 
     def forward(self, days: Days) -> Tensor:
         """(B, N) kWh to plan for; zero for padding."""
         raise NotImplementedError
+
+    def worst_case(self, days: Days, plan: Plan) -> WorstNeeds:
+        """The largest needs in the set, and what the plan's bill is if they are met."""
+        days = days.to(torch.float64)
+        return WorstNeeds(self(days), expected_bill(days, plan.power))
+
+
+def expected_bill(days: Days, power: Tensor) -> Tensor:
+    """(B,) the bill of `power` (B, N, T) if stays and prices turn out as expected."""
+    load = days.base_loads() + (days.presence * power).sum(1)
+    return days.step_hours * (days.price * load).sum(-1)
+
+
+def is_vehicle(days: Days) -> Tensor:
+    """(B, N) bool; False for padding, which has neither a stay nor a need."""
+    return (days.energy > 0) | (days.presence[..., days.first_step :] > 0).any(-1)

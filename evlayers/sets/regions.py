@@ -1,21 +1,61 @@
 """The regions from which an adversary picks weights `u`, of length `K`.
 
-Tensors have leading axes that broadcast to (B,) for prices and to (B, N) for stays.
+Tensors have leading axes that broadcast to (B,) for prices and to (B, N) for stays. Each region
+states its support function `max uᵀw` twice: in PyTorch for fixed outcomes `w`, and in CVXPY for
+outcomes that depend on the plan. CVXPY is slow to load, so it is imported where it is used.
 """
 
-from dataclasses import dataclass
+from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING
+
+import torch
 from torch import Tensor
+
+from evlayers.sets.expressions import maximiser
+from evlayers.sets.kl import worst_expectation
+
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
+
+    Counterpart = tuple[Expression, list[Constraint]]
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
     """A closed, bounded, convex set of weights."""
 
+    def worst(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
+        """`max uᵀw` (...) and the `u` (..., K) that attains it, for outcomes `w` (..., K)."""
+        raise NotImplementedError
+
+    def counterpart(self, outcomes: Expression, data: dict[str, Expression]) -> Counterpart:
+        """`max uᵀw` for each row of `outcomes` (M, K): a convex bound (M,) and its constraints.
+
+        `data` holds `tensors()` as CVXPY parameters of shape (M, K) or (M, 1).
+        """
+        raise NotImplementedError
+
+    def tensors(self) -> dict[str, Tensor]:
+        """What the counterpart reads, each (..., K) or (..., 1)."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
 
 @dataclass(frozen=True, eq=False)
 class Simplex(Region):
     """`u ≥ 0`, `Σu = 1`: the worst of `K` scenarios."""
+
+    def worst(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
+        value, index = outcomes.max(-1)
+        return value, torch.zeros_like(outcomes).scatter(-1, index[..., None], 1.0)
+
+    def counterpart(self, outcomes: Expression, data: dict[str, Expression]) -> Counterpart:
+        import cvxpy as cp
+
+        return cp.max(outcomes, axis=1), []
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +65,9 @@ class KLBall(Region):
     weights: Tensor
     gamma: Tensor
 
+    def worst(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
+        return worst_expectation(outcomes, self.weights, self.gamma)
+
 
 @dataclass(frozen=True, eq=False)
 class Mixture(Region):
@@ -32,10 +75,27 @@ class Mixture(Region):
 
     weights: Tensor
 
+    def worst(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
+        return (self.weights * outcomes).sum(-1), self.weights.expand_as(outcomes)
+
+    def counterpart(self, outcomes: Expression, data: dict[str, Expression]) -> Counterpart:
+        import cvxpy as cp
+
+        return cp.sum(cp.multiply(data["weights"], outcomes), axis=1), []
+
 
 @dataclass(frozen=True, eq=False)
 class UnitBall(Region):
     """`‖u‖₂ ≤ 1`."""
+
+    def worst(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
+        norm = torch.linalg.vector_norm(outcomes, dim=-1)
+        return norm, outcomes / norm.where(norm > 0, 1.0)[..., None]
+
+    def counterpart(self, outcomes: Expression, data: dict[str, Expression]) -> Counterpart:
+        import cvxpy as cp
+
+        return cp.norm(outcomes, 2, axis=1), []
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,3 +103,49 @@ class Box(Region):
     """`|u_k| ≤ radius_k`; `radius` is (..., K)."""
 
     radius: Tensor
+
+    def worst(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
+        return (self.radius * outcomes.abs()).sum(-1), self.radius * outcomes.sign()
+
+    def counterpart(self, outcomes: Expression, data: dict[str, Expression]) -> Counterpart:
+        import cvxpy as cp
+
+        return cp.sum(cp.abs(cp.multiply(data["radius"], outcomes)), axis=1), []
+
+
+@dataclass(frozen=True, eq=False)
+class Budget(Region):
+    """`|u_k| ≤ 1` and `Σ|u_k| ≤ budget`; `budget` is (...)."""
+
+    budget: Tensor
+
+    def worst(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
+        rank = outcomes.abs().argsort(-1, descending=True).argsort(-1)
+        weights = (self.budget[..., None] - rank).clamp(0, 1) * outcomes.sign()
+        return (weights * outcomes).sum(-1), weights
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {"budget": self.budget[..., None]}
+
+    def counterpart(self, outcomes: Expression, data: dict[str, Expression]) -> Counterpart:
+        import cvxpy as cp
+
+        cut = cp.Variable((outcomes.shape[0], 1))
+        above = cp.sum(cp.pos(cp.abs(outcomes) - cut), axis=1)
+        return cp.multiply(data["budget"], cut)[:, 0] + above, [cut >= 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Support(Region):
+    """The region with a given support function, from a CVXPY vector (K,) to a convex scalar."""
+
+    function: Callable[[Expression], Expression]
+
+    def worst(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
+        weights = maximiser(self.function, outcomes)
+        return (weights * outcomes).sum(-1), weights
+
+    def counterpart(self, outcomes: Expression, data: dict[str, Expression]) -> Counterpart:
+        import cvxpy as cp
+
+        return cp.hstack([self.function(outcomes[row]) for row in range(outcomes.shape[0])]), []

@@ -1,0 +1,270 @@
+"""The charging problem as a PyTorch module."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import TYPE_CHECKING, Literal
+
+import torch
+from torch import Tensor, nn
+
+from evlayers.backends.problem import Problem, Solution
+from evlayers.days import Days
+from evlayers.devices import require_float64
+from evlayers.errors import InputError, SolveError
+from evlayers.plan import Costs, Plan, Status
+from evlayers.sets.base import EnergySet, PresenceSet, PriceSet, Stays
+from evlayers.sets.checks import checked_together, require, require_choice
+from evlayers.sets.domains import Positive
+from evlayers.sets.expressions import OnTensors
+from evlayers.sets.parameters import require_same_device
+
+if TYPE_CHECKING:
+    from cvxpy import Expression
+
+    from evlayers.backends.problem import Constraints
+
+Backend = Literal["auto", "native", "cvxpy"]
+
+_FAILURES = {
+    Status.INFEASIBLE: "is infeasible",
+    Status.UNBOUNDED: "is unbounded",
+    Status.NOT_CONVERGED: "did not converge",
+}
+_FAILURES_SHOWN = 3
+
+
+class ChargingLayer(nn.Module):
+    """Maps `Days` to the `Plan` of least worst-case cost, differentiably.
+
+    With no arguments it is the textbook linear problem. Every argument is also an attribute, and
+    can be changed between calls.
+
+    Args:
+        price: a set of price errors, from `evlayers.price`.
+        presence: a set of stays, from `evlayers.presence`.
+        energy: a set of needs, from `evlayers.energy`.
+        quadratic_cost: money per kW² of site load in each step: a number, (T,) or (B, T).
+        demand_charge: money per kW of the day's peak.
+        shortfall_price: money per kWh that the plan cannot promise; None allows no shortfall.
+        smoothing: `ε` in `(ε/2)·Σ power²`, money per kW². Without it most gradients are zero.
+        production_cost: a convex CVXPY function of the site's load (T,) in kW; a vector is summed.
+        constraints: a function from a day's `Variables` to a list of CVXPY constraints.
+        backend: "native", "cvxpy", or "auto" for native wherever it applies.
+        on_failure: "raise" a `SolveError`, or "mask": the day gets zero power and no gradient.
+        tolerance: on the relative residuals and duality gap.
+    """
+
+    def __init__(
+        self,
+        price: PriceSet | None = None,
+        presence: PresenceSet | None = None,
+        energy: EnergySet | None = None,
+        *,
+        quadratic_cost: Tensor | float = 0.0,
+        demand_charge: float = 0.0,
+        shortfall_price: float | None = None,
+        smoothing: float = 0.0,
+        production_cost: Callable[[Expression], Expression] | None = None,
+        constraints: Constraints | None = None,
+        backend: Backend = "auto",
+        on_failure: Literal["raise", "mask"] = "raise",
+        tolerance: float = 1e-8,
+    ) -> None:
+        super().__init__()
+        self.price, self.presence, self.energy = price, presence, energy
+        if isinstance(quadratic_cost, Tensor) and not isinstance(quadratic_cost, nn.Parameter):
+            self.register_buffer("quadratic_cost", quadratic_cost)
+        self.quadratic_cost = quadratic_cost
+        self.demand_charge, self.shortfall_price = demand_charge, shortfall_price
+        self.smoothing, self.tolerance = smoothing, tolerance
+        self.production_cost, self.constraints = production_cost, constraints
+        self.backend, self.on_failure = backend, on_failure
+        self._told_of_fallback = False
+        self._check_settings()
+
+    def forward(self, days: Days, warm_start: Plan | Tensor | None = None) -> Plan:
+        """Plan a batch of days. `warm_start` is an earlier plan, or its power (B, N, T) in kW."""
+        from evlayers.backends.diagnosis import diagnose
+
+        problem = self.problem(days)
+        start = _start(warm_start, days)
+        backend = self._choose_backend(problem)
+        solve = partial(_solve, backend, tolerance=self.tolerance)
+        solution = solve(problem, start=start)
+        status, reasons = diagnose(problem, solution.converged, solve)
+        if self.on_failure == "raise":
+            _raise_failures(status, reasons)
+        solved = solution.converged[:, None]
+        base_load = problem.base_load.where(solved, problem.base_load.detach())
+        power = _narrowed(solution.power, problem, days.dtype)
+        rate = problem.costs.quadratic_cost
+        return Plan(
+            power=power,
+            load=(base_load + power.sum(1, dtype=torch.float64)).to(days.dtype),
+            shortfall=solution.shortfall.where(solved, problem.need.detach()).to(days.dtype),
+            objective=solution.objective.to(days.dtype),
+            solved=solution.converged,
+            status=status,
+            reasons=reasons,
+            backend=backend,
+            costs=replace(
+                problem.costs, quadratic_cost=rate.to(days.dtype) if torch.is_tensor(rate) else rate
+            ),
+            iterations=solution.iterations,
+            rule=solution.rule,
+        )
+
+    def problem(self, days: Days) -> Problem:
+        """What a backend is given for these days: float64, with every set evaluated."""
+        if not isinstance(days, Days):
+            raise InputError(f"the layer takes evlayers.Days, not {type(days).__name__}")
+        if days.dtype != torch.float64:
+            require_float64(days.device)
+            days = days.to(torch.float64)
+        with checked_together():
+            self._check_settings()
+            price_errors = None if self.price is None else self.price(days)
+            stays = Stays(days.presence) if self.presence is None else self.presence(days)
+            need = days.energy if self.energy is None else self.energy(days)
+        max_power = days.charger_limits()
+        open_steps = torch.arange(days.steps, device=days.device) >= days.first_step
+        return Problem(
+            price=days.price,
+            price_errors=price_errors,
+            stays=stays,
+            need=need,
+            max_power=max_power,
+            allowed=stays.possible() & (max_power > 0)[..., None] & open_steps,
+            site_limit=None if days.site_limit is None else days.site_limits(),
+            base_load=days.base_loads(),
+            peak_so_far=days.peak_so_far,
+            step_hours=float(days.step_hours),
+            costs=self._costs(days),
+            smoothing=float(self.smoothing),
+            constraints=self.constraints,
+        )
+
+    def extra_repr(self) -> str:
+        names = ("demand_charge", "shortfall_price", "smoothing", "backend", "on_failure")
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+    def _costs(self, days: Days) -> Costs:
+        rate = self.quadratic_cost
+        if isinstance(rate, Tensor):
+            require_same_device("quadratic_cost", rate, days)
+            if rate.shape not in ((), (days.steps,), days.price.shape):
+                raise InputError(
+                    f"quadratic_cost has shape {tuple(rate.shape)}; it must be one number, "
+                    f"({days.steps},) or {tuple(days.price.shape)}"
+                )
+        return Costs(
+            rate.double() if isinstance(rate, Tensor) else float(rate),
+            float(self.demand_charge),
+            None if self.shortfall_price is None else float(self.shortfall_price),
+            None if self.production_cost is None else OnTensors(self.production_cost),
+        )
+
+    def _check_settings(self) -> None:
+        for name, kind in (("price", PriceSet), ("presence", PresenceSet), ("energy", EnergySet)):
+            given = getattr(self, name)
+            if not isinstance(given, kind | None):
+                hint = ", such as Scenarios(shifts)" if type(given).__name__ == "Shifts" else ""
+                raise InputError(
+                    f"{name} is {type(given).__name__}; give a set from evlayers.{name}{hint}"
+                )
+        for name in ("quadratic_cost", "demand_charge", "shortfall_price", "smoothing"):
+            value = getattr(self, name)
+            if name == "quadratic_cost" and isinstance(value, Tensor):
+                require(name, value, *Positive().check(value))
+            elif value is None and name == "shortfall_price":
+                continue
+            elif not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+                raise InputError(f"{name} is {value!r}; give a finite number, 0 or more")
+        for name in ("production_cost", "constraints"):
+            if not (getattr(self, name) is None or callable(getattr(self, name))):
+                raise InputError(f"{name} must be a function that builds CVXPY expressions")
+        if not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
+            raise InputError(f"tolerance is {self.tolerance!r}; give a small number, such as 1e-8")
+        require_choice("backend", self.backend, ("auto", "native", "cvxpy"))
+        require_choice("on_failure", self.on_failure, ("raise", "mask"))
+
+    def _choose_backend(self, problem: Problem) -> str:
+        if self.backend == "cvxpy":
+            return "cvxpy"
+        from evlayers.backends import native
+
+        obstacle = problem.needs_cvxpy() or native.unsupported(problem)
+        if obstacle is None:
+            return "native"
+        if self.backend == "native":
+            raise InputError(
+                f"the native backend cannot solve {obstacle}; use backend='auto' or 'cvxpy'"
+            )
+        if not self._told_of_fallback:
+            self._told_of_fallback = True
+            warnings.warn(
+                f"the native backend cannot solve {obstacle}, so this layer uses cvxpy, which is "
+                "slower and runs on the CPU; pass backend='cvxpy' to silence this",
+                stacklevel=5,
+            )
+        return "cvxpy"
+
+
+def _solve(
+    backend: str, problem: Problem, *, tolerance: float, start: Tensor | None = None
+) -> Solution:
+    if len(problem.price) == 0:
+        nothing = problem.price.sum(-1)
+        return Solution(problem.allowed.double(), problem.need, nothing, nothing.bool())
+    if backend == "native":
+        from evlayers.backends import native
+
+        return native.solve(problem, tolerance=tolerance, start=start)
+    from evlayers.backends import cvxpy
+
+    return cvxpy.solve(problem, tolerance=tolerance)
+
+
+def _start(warm_start: Plan | Tensor | None, days: Days) -> Tensor | None:
+    if warm_start is None:
+        return None
+    power = warm_start.power if isinstance(warm_start, Plan) else warm_start
+    if not isinstance(power, Tensor) or power.shape != days.presence.shape:
+        raise InputError(
+            f"warm_start must be a Plan or power of shape {tuple(days.presence.shape)}"
+        )
+    require_same_device("warm_start", power, days)
+    return power.detach().double()
+
+
+def _raise_failures(status: tuple[Status, ...], reasons: tuple[str, ...]) -> None:
+    failures = [
+        f"day {day} {_FAILURES[state]}: {reasons[day]}"
+        for day, state in enumerate(status)
+        if state != Status.SOLVED
+    ]
+    if failures:
+        hidden = len(failures) - _FAILURES_SHOWN
+        more = [f"and {hidden} more"] if hidden > 0 else []
+        raise SolveError("; ".join(failures[:_FAILURES_SHOWN] + more))
+
+
+def _narrowed(power: Tensor, problem: Problem, dtype: torch.dtype) -> Tensor:
+    """Power in `dtype`, lowered by a few roundings so that it and its sum keep the limits."""
+    if dtype == torch.float64:
+        return power
+    rounding = torch.finfo(dtype).eps
+    if problem.site_limit is None:
+        return (power * (1 - rounding)).to(dtype)
+    with torch.no_grad():
+        room = problem.site_limit * (1 - 4 * rounding) - problem.base_load
+        room = (room - 4 * rounding * problem.base_load.abs()).clamp(min=0)
+        total = power.sum(1)
+        factor = (room / total.where(total > 0, 1.0)).clamp(max=1 - rounding)
+    return (power + power.detach() * (factor[:, None] - 1)).to(dtype)

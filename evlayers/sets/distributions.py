@@ -1,0 +1,43 @@
+"""Parameters that several kinds of set share: scenario weights, a KL radius, a chance level."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from evlayers.days import Days
+from evlayers.sets.checks import require_choice
+from evlayers.sets.domains import Positive, Risk, Weights
+from evlayers.sets.parameters import Parametrised, Value
+from evlayers.sets.regions import KLBall
+
+Law = Literal["gaussian", "moments"]
+
+
+def declare_weights(owner: Parametrised, weights: Value | None, count: int | None) -> None:
+    """Equal weights by default. They are fixed if a network decides how many there are."""
+    start = [1.0] * (count or 1) if weights is None else weights
+    owner.declare("weights", start, Weights(), rank=1, learn=bool(count) or weights is not None)
+
+
+def weights_on(owner: Parametrised, days: Days, count: int) -> Tensor:
+    return Weights().accept(owner.value("weights", days, (count,)))
+
+
+def declare_kl(owner: Parametrised, gamma: Value, weights: Value | None, count: int | None) -> None:
+    owner.declare("gamma", gamma, Positive())
+    declare_weights(owner, weights, count)
+
+
+def kl_ball(owner: Parametrised, days: Days, count: int) -> KLBall:
+    return KLBall(weights_on(owner, days, count), owner.value("gamma", days))
+
+
+def declare_risk(owner: Parametrised, risk: Value, law: Law) -> None:
+    require_choice("law", law, ("gaussian", "moments"))
+    owner.declare("risk", risk, Risk())
+
+
+def safety_factor(risk: Tensor, law: Law) -> Tensor:
+    """`κ`: the standard deviations beyond the mean that are passed with chance `risk` at most."""
+    return -torch.special.ndtri(risk) if law == "gaussian" else ((1 - risk) / risk).sqrt()

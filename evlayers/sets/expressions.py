@@ -1,0 +1,74 @@
+"""The user's CVXPY functions, evaluated on tensors. All of this runs on the CPU."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from evlayers.errors import InputError, SolveError
+
+if TYPE_CHECKING:
+    from cvxpy import Expression
+
+
+@dataclass(frozen=True)
+class OnTensors:
+    """A convex CVXPY function of a vector, as a differentiable map from (..., T) to (...)."""
+
+    function: Callable[[Expression], Expression]
+
+    def __call__(self, points: Tensor) -> Tensor:
+        import cvxpy as cp
+
+        point = cp.Variable(points.shape[-1])
+        total = cp.sum(self.function(point))
+        rows = _rows(points)
+        values, slopes = np.zeros(len(rows)), np.zeros(rows.shape)
+        for index, row in enumerate(rows):
+            point.value = row
+            values[index] = total.value
+            slope = total.grad.get(point) if points.requires_grad else None
+            if slope is not None:
+                slopes[index] = np.ravel(slope.toarray() if hasattr(slope, "toarray") else slope)
+        tangent = points.new_tensor(slopes).reshape(points.shape) * (points - points.detach())
+        return points.new_tensor(values).reshape(points.shape[:-1]) + tangent.sum(-1)
+
+
+def require_convex(name: str, function: Callable[[Expression], Expression], size: int) -> None:
+    """Refuse a function that does not give a convex CVXPY expression of a vector of this size."""
+    import cvxpy as cp
+
+    result = function(cp.Variable(size))
+    if not isinstance(result, cp.Expression):
+        raise InputError(f"{name} returned {type(result).__name__}; return a CVXPY expression")
+    if not result.is_convex():
+        raise InputError(f"{name} is not convex by CVXPY's rules (DCP); rewrite {result}")
+    if result.parameters():
+        raise InputError(f"{name} holds a cvxpy.Parameter; use numbers in its place")
+
+
+def maximiser(support: Callable[[Expression], Expression], outcomes: Tensor) -> Tensor:
+    """The member (..., K) of a set that attains its support function: a subgradient of it."""
+    import cvxpy as cp
+
+    point, target = cp.Variable(outcomes.shape[-1]), cp.Parameter(outcomes.shape[-1])
+    pinned = point == target
+    problem = cp.Problem(cp.Minimize(support(point)), [pinned])
+    rows = _rows(outcomes)
+    members = np.zeros(rows.shape)
+    for index, row in enumerate(rows):
+        target.value = row / (np.abs(row).max() or 1.0)
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        if pinned.dual_value is None:
+            raise SolveError(f"the support function could not be evaluated ({problem.status})")
+        members[index] = -pinned.dual_value
+    return outcomes.new_tensor(members).reshape(outcomes.shape)
+
+
+def _rows(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().reshape(-1, tensor.shape[-1]).to("cpu", torch.float64).numpy()

@@ -1,0 +1,270 @@
+"""The parameters of sets: constants that learn, the user's tensors, or networks."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor, nn
+
+from evlayers.days import Days
+from evlayers.errors import InputError
+from evlayers.sets.checks import require
+from evlayers.sets.domains import Domain
+
+Value = float | Sequence[Any] | Tensor | nn.Module
+Scope = Literal["day", "vehicle"]
+
+
+class Context(nn.Module):
+    """A parameter that starts at `start` and that `network` adjusts for each day or vehicle.
+
+    The network's output is added to the unconstrained form of the parameter (the logarithm of a
+    radius, the logits of weights), so every output is valid. It has one entry for each of the
+    parameter's, or one for all. With `zero`, the network's last `nn.Linear` is set to zero, so that
+    the value begins exactly at `start`.
+    """
+
+    def __init__(
+        self, network: nn.Module, start: float | Sequence[Any] | Tensor, *, zero: bool = True
+    ) -> None:
+        super().__init__()
+        if not isinstance(network, nn.Module):
+            raise InputError(f"network must be a torch.nn.Module, not {type(network).__name__}")
+        self.network, self.start = network, start
+        linear = [module for module in network.modules() if isinstance(module, nn.Linear)]
+        if zero and linear:
+            for parameter in linear[-1].parameters():
+                nn.init.zeros_(parameter)
+
+
+class Quantity(nn.Module):
+    """One parameter of a set, with `rank` axes of its own after those of days or vehicles."""
+
+    start: Tensor | None
+    raw: Tensor | None
+    given: Tensor | None
+
+    def __init__(
+        self, label: str, value: Value, domain: Domain, rank: int, scope: Scope, learn: bool
+    ) -> None:
+        super().__init__()
+        self.label, self.domain, self.rank, self.scope = label, domain, rank, scope
+        self.network: nn.Module | None = None
+        start: Any = value
+        if isinstance(value, Context):
+            self.network, start = value.network, value.start
+        elif isinstance(value, nn.Module):
+            self.network, start = value, None
+        tracked = isinstance(start, nn.Parameter) or getattr(start, "requires_grad", False)
+        if tracked and self.network is None:
+            self._keep("given", start)
+            start = None
+            require(label, self.given, *domain.check(self.given))  # type: ignore[arg-type]
+        else:
+            self.given = None
+        if start is None:
+            self.start = self.raw = None
+            return
+        start = as_float64(label, start).detach().clone()
+        require(label, start, *domain.check(start))
+        self.register_buffer("start", start)
+        self._keep("raw", nn.Parameter(torch.zeros_like(start)) if learn else start * 0)
+
+    def constant(self) -> Tensor:
+        """The current value, before any network adjusts it."""
+        if self.given is not None:
+            return self.domain.accept(self.given.double())
+        if self.start is None or self.raw is None:
+            raise InputError(f"{self.label} comes from a network; read it with value(name, days)")
+        return self.domain.move(self.start.double(), self.raw.double())
+
+    def forward(self, days: Days, shape: Sequence[int | None] | None = None) -> Tensor:
+        """The float64 value, with an axis (possibly of size 1) for days and, in scope, vehicles."""
+        lead = (len(days), days.vehicles) if self.scope == "vehicle" else (len(days),)
+        own = (None,) * self.rank if shape is None else tuple(shape)
+        for tensor in (*self.parameters(), *self.buffers()):
+            require_same_device(self.label, tensor, days)
+        if self.network is None:
+            value = self.constant()
+        elif self.start is None or self.raw is None:
+            value = self._predict(days, lead, own)
+        else:
+            known = tuple(self.start.shape[-self.rank :]) if self.start.ndim >= self.rank else own
+            step = self._predict(days, lead, known if self.rank > 1 else own)
+            try:
+                torch.broadcast_shapes(step.shape, self.raw.shape)
+            except RuntimeError:
+                raise InputError(
+                    f"the network for {self.label} returned shape {tuple(step.shape)}, which does "
+                    f"not fit its start, of shape {tuple(self.raw.shape)}"
+                ) from None
+            value = self.domain.move(self.start.double(), self.raw.double() + step)
+        require(self.label, value, *self.domain.check(value))
+        return self._aligned(value, lead, own)
+
+    def set_learning(self, learn: bool) -> None:
+        if learn and self.raw is not None and not isinstance(self.raw, nn.Parameter):
+            self.raw = nn.Parameter(self.raw)
+        if not learn and self.given is not None and not isinstance(self.given, nn.Parameter):
+            self.given = self.given.detach()
+        self.requires_grad_(learn)
+
+    def _keep(self, name: str, tensor: Tensor) -> None:
+        if isinstance(tensor, nn.Parameter):
+            self.register_parameter(name, tensor)
+        else:
+            self.register_buffer(name, tensor)
+
+    def _predict(self, days: Days, lead: tuple[int, ...], own: tuple[int | None, ...]) -> Tensor:
+        assert self.network is not None
+        field = f"{self.scope}_features"
+        features = getattr(days, field)
+        if features is None:
+            raise InputError(f"{self.label} comes from a network, so Days needs {field}")
+        dtypes = (p.dtype for p in self.network.parameters() if p.is_floating_point())
+        output = self.network(features.to(next(dtypes, features.dtype))).double()
+        rest = tuple(output.shape[len(lead) :])
+        if tuple(output.shape[: len(lead)]) == lead:
+            if len(rest) == self.rank:
+                return output
+            if rest in ((), (1,)):
+                return output.reshape(*lead, *(1,) * self.rank)
+            if len(rest) == 1 and self.rank == 2 and own != (None, None):
+                rows = own[0] or rest[0] // (own[1] or 1)
+                if rows and rest[0] == rows * (own[1] or rest[0] // rows):
+                    return output.reshape(*lead, rows, rest[0] // rows)
+        raise InputError(
+            f"the network for {self.label} returned shape {tuple(output.shape)}; "
+            f"it must be {_describe(lead + own)}"
+        )
+
+    def _aligned(self, value: Tensor, lead: tuple[int, ...], own: tuple[int | None, ...]) -> Tensor:
+        wanted = lead + own
+        shape = (1,) * (len(wanted) - value.ndim) + tuple(value.shape)
+        # One number may stand for a whole vector, but a matrix is never filled in.
+        loose = len(wanted) if self.rank < 2 else len(lead)
+        fits = len(shape) == len(wanted) and all(
+            size in (None, found) or (found == 1 and axis < loose)
+            for axis, (found, size) in enumerate(zip(shape, wanted, strict=False))
+        )
+        if not fits or (self.rank > 1 and value.ndim < self.rank):
+            raise InputError(
+                f"{self.label} has shape {tuple(value.shape)}; for these days it must be "
+                f"{_describe(own)}, or {_describe(wanted)} to differ by {self.scope}"
+            )
+        sizes = [-1] * len(lead) + [-1 if size is None else size for size in own]
+        return value.reshape(shape).expand(sizes)
+
+
+class Parametrised(nn.Module):
+    """A module whose parameters stay valid, can be frozen by name and can come from networks.
+
+    `module.rho` reads the current value of the parameter `rho`.
+    """
+
+    scope: Scope = "day"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.quantities = nn.ModuleDict()
+
+    def declare(
+        self, name: str, value: Value, domain: Domain, *, rank: int = 0, learn: bool = True
+    ) -> None:
+        """Add a parameter that lies in `domain` and has `rank` axes of its own."""
+        label = f"{type(self).__name__} {name}"
+        self.quantities[name] = Quantity(label, value, domain, rank, self.scope, learn)
+
+    def value(self, name: str, days: Days, shape: Sequence[int | None] | None = None) -> Tensor:
+        """A parameter on these days: (B or 1, *shape), or (B or 1, N or 1, *shape) for vehicles.
+
+        None in `shape` accepts any size.
+        """
+        return self._quantity(name)(days, shape)
+
+    def freeze(self, *names: str) -> Self:
+        """Stop learning the named parameters, or all of them."""
+        for quantity in self._select(names):
+            quantity.set_learning(False)
+        return self
+
+    def unfreeze(self, *names: str) -> Self:
+        """Learn the named parameters, or all of them. Call this before making the optimiser."""
+        for quantity in self._select(names):
+            quantity.set_learning(True)
+        return self
+
+    def attach(self, name: str, network: nn.Module, *, zero: bool = True) -> Self:
+        """Let a network adjust a parameter from its current value, as `Context` does."""
+        quantity = self._quantity(name)
+        if quantity.network is not None or quantity.start is None:
+            raise InputError(f"{quantity.label} already comes from your own network or tensor")
+        quantity.network = Context(network, quantity.start, zero=zero).network
+        return self
+
+    def names(self) -> tuple[str, ...]:
+        """The names of the parameters, those of nested shifts included."""
+        return tuple(self._all())
+
+    def size(self, name: str, axis: int) -> int | None:
+        """The length of a parameter along one of its last axes; None if a network decides it."""
+        quantity = self._quantity(name)
+        known = quantity.start if quantity.given is None else quantity.given
+        return None if known is None or known.ndim < -axis else known.shape[axis]
+
+    def __getattr__(self, name: str) -> Any:
+        quantities = self.__dict__.get("_modules", {}).get("quantities", {})
+        if name in quantities:
+            return quantities[name].constant()
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # An ordinary attribute would hide the parameter without changing any plan.
+        if name in self.__dict__.get("_modules", {}).get("quantities", {}):
+            old = self._quantity(name)
+            self.declare(name, value, old.domain, rank=old.rank)
+        else:
+            super().__setattr__(name, value)
+
+    def _all(self) -> dict[str, Quantity]:
+        found: dict[str, Any] = dict(self.quantities.items())
+        for child in self.children():
+            if isinstance(child, Parametrised):
+                found = found | child._all() | found
+        return found
+
+    def _quantity(self, name: str) -> Quantity:
+        found = self._all()
+        if name not in found:
+            raise InputError(
+                f"{type(self).__name__} has no parameter {name!r}; "
+                f"it has {', '.join(found) or 'none'}"
+            )
+        return found[name]
+
+    def _select(self, names: Sequence[str]) -> list[Quantity]:
+        return [self._quantity(name) for name in names or self.names()]
+
+
+def as_float64(label: str, value: Any) -> Tensor:
+    """Numbers as a float64 tensor that has at least one entry along its last axis."""
+    try:
+        tensor = torch.as_tensor(value, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{label} is {value!r}; give numbers or a tensor") from None
+    if tensor.ndim and tensor.shape[-1] == 0:
+        raise InputError(f"{label} is empty; give at least one number")
+    return tensor
+
+
+def require_same_device(label: str, tensor: Tensor, days: Days) -> None:
+    if tensor.device != days.device:
+        raise InputError(
+            f"{label} is on device {tensor.device} but the days are on {days.device}; "
+            "call layer.to(days.device)"
+        )
+
+
+def _describe(shape: Sequence[int | None]) -> str:
+    sizes = ", ".join("K" if size is None else str(size) for size in shape)
+    return f"({sizes})" if shape else "one number"

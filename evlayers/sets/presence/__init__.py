@@ -1,0 +1,21 @@
+"""Sets of arrivals and departures."""
+
+from evlayers.sets.base import PresenceSet, Stays, WorstStays
+from evlayers.sets.presence.affine import Affine, Chance
+from evlayers.sets.presence.fleet import Fleet, FleetKL
+from evlayers.sets.presence.scenarios import KL, Expected, Scenarios
+from evlayers.sets.presence.shifts import Shifts
+
+__all__ = [
+    "KL",
+    "Affine",
+    "Chance",
+    "Expected",
+    "Fleet",
+    "FleetKL",
+    "PresenceSet",
+    "Scenarios",
+    "Shifts",
+    "Stays",
+    "WorstStays",
+]

@@ -1,0 +1,156 @@
+"""Sets over `K` scenarios of each vehicle's own stay."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from evlayers.days import Days
+from evlayers.errors import InputError
+from evlayers.sets import history
+from evlayers.sets.base import PresenceSet, Stays, is_vehicle
+from evlayers.sets.distributions import declare_kl, declare_weights, kl_ball, weights_on
+from evlayers.sets.domains import Positive, Shares
+from evlayers.sets.parameters import Parametrised, Value
+from evlayers.sets.presence.shifts import QUANTILES, Shifts, stay_errors
+from evlayers.sets.regions import Mixture, Simplex
+
+
+class Table(Parametrised):
+    """Scenarios given as a tensor (N, K, T) or (B, N, K, T), or by a network."""
+
+    scope = "vehicle"
+
+    def __init__(self, scenarios: Tensor | nn.Module) -> None:
+        super().__init__()
+        self.declare("scenarios", scenarios, Shares(), rank=2, learn=False)
+
+    def count(self) -> int | None:
+        return self.size("scenarios", -2)
+
+    def forward(self, days: Days) -> Tensor:
+        return self.value("scenarios", days, (None, days.steps)) * open_slots(days)
+
+
+class OverScenarios(PresenceSet):
+    """A presence set over scenarios: `Shifts`, or a tensor (N, K, T) or (B, N, K, T)."""
+
+    def __init__(self, scenarios: Shifts | Tensor | nn.Module) -> None:
+        super().__init__()
+        self.scenarios = scenarios if isinstance(scenarios, Shifts) else Table(scenarios)
+
+
+class Scenarios(OverScenarios):
+    """Each vehicle is served in its worst scenario, and billed for its costliest."""
+
+    @classmethod
+    def fit(cls, expected: Days, actual: Days, *, quantiles: Sequence[float] = QUANTILES) -> Self:
+        """Shifts at quantiles of past errors."""
+        return cls(Shifts.fit(expected, actual, quantiles=quantiles))
+
+    def forward(self, days: Days) -> Stays:
+        return Stays(None, self.scenarios(days), Simplex())
+
+
+class KL(OverScenarios):
+    """Each vehicle's worst mean over distributions with `KL(p‖weights) ≤ gamma`.
+
+    `weights` (K,) are equal by default.
+    """
+
+    def __init__(
+        self,
+        scenarios: Shifts | Tensor | nn.Module,
+        gamma: Value = 0.1,
+        weights: Value | None = None,
+    ) -> None:
+        super().__init__(scenarios)
+        declare_kl(self, gamma, weights, self.scenarios.count())
+
+    @classmethod
+    def fit(
+        cls, expected: Days, actual: Days, *, shifts: Shifts | None = None, level: float = 0.9
+    ) -> Self:
+        """How often each shift was the nearest, and a `level` confidence region for that."""
+        return cls(*fit_kl(expected, actual, shifts, level, fleet=False)).to(expected.device)
+
+    def forward(self, days: Days) -> Stays:
+        scenarios = self.scenarios(days)
+        return Stays(None, scenarios, kl_ball(self, days, scenarios.shape[-2]))
+
+
+class Expected(OverScenarios):
+    """The mean bill and the mean shortfall, with a shortfall for each scenario.
+
+    A surplus in one scenario makes up for no lack in another, and one empty scenario does not
+    make the plan give up on a vehicle.
+
+    Args:
+        scenarios: `Shifts`, or a tensor (N, K, T) or (B, N, K, T).
+        weights: (K,) probabilities, equal by default.
+        need_factors: (K,) multiples of the need in each scenario; None for the same need in all.
+    """
+
+    def __init__(
+        self,
+        scenarios: Shifts | Tensor | nn.Module,
+        weights: Value | None = None,
+        need_factors: Value | None = None,
+    ) -> None:
+        super().__init__(scenarios)
+        declare_weights(self, weights, self.scenarios.count())
+        if need_factors is not None:
+            self.declare("need_factors", need_factors, Positive(), rank=1)
+
+    @classmethod
+    def fit(
+        cls,
+        expected: Days,
+        actual: Days,
+        *,
+        shifts: Shifts | None = None,
+        need_factors: bool = True,
+    ) -> Self:
+        """How often each shift was the nearest, and true over expected need when it was."""
+        shifts = shifts or Shifts.fit(expected, actual)
+        errors, came = stay_errors(expected, actual)
+        shares = shifts.nearest(errors)
+        factors = None
+        if need_factors:
+            # Like the frequencies, the ratios start from one imagined vehicle that was as expected.
+            prior = history.needs(expected, actual)[0].mean()
+            true, planned = (d.energy[came].detach().double() @ shares for d in (actual, expected))
+            factors = (true + prior) / (planned + prior)
+        return cls(shifts, _frequencies(shares), factors).to(expected.device)
+
+    def forward(self, days: Days) -> Stays:
+        scenarios = self.scenarios(days)
+        count = scenarios.shape[-2]
+        factors = None
+        if "need_factors" in self.quantities:
+            factors = self.value("need_factors", days, (count,)).expand(scenarios.shape[:-1])
+        return Stays(None, scenarios, Mixture(weights_on(self, days, count)), need_factors=factors)
+
+
+def fit_kl(
+    expected: Days, actual: Days, shifts: Shifts | None, level: float, fleet: bool
+) -> tuple[Shifts, float, Tensor]:
+    """The shifts, radius and weights of a KL ball, from vehicles or from whole days."""
+    if not isinstance(shifts, Shifts | None):
+        raise InputError(f"shifts must be Shifts or None, not {type(shifts).__name__}")
+    shifts = shifts or Shifts.fit(expected, actual, fleet=fleet)
+    shares = shifts.nearest(stay_errors(expected, actual, fleet)[0])
+    return shifts, history.kl_radius(level, shares.shape[1], len(shares)), _frequencies(shares)
+
+
+def open_slots(days: Days) -> Tensor:
+    """(B, N, 1, T) bool: not padding, and not in the past."""
+    open_steps = torch.arange(days.steps, device=days.device) >= days.first_step
+    return is_vehicle(days)[:, :, None, None] & open_steps
+
+
+def _frequencies(shares: Tensor) -> Tensor:
+    # One more of each, since a weight of zero could never be learned.
+    counts = shares.sum(0) + 1
+    return counts / counts.sum()

@@ -1,0 +1,135 @@
+"""Scenarios made by moving the ends of each expected stay."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from evlayers.days import Days
+from evlayers.errors import InputError
+from evlayers.sets import history
+from evlayers.sets.domains import Free
+from evlayers.sets.parameters import Parametrised, Value
+
+QUANTILES = (0.1, 0.5, 0.9)
+
+
+class Shifts(Parametrised):
+    """Every pair of an arrival shift and a departure shift, in hours, arrival major.
+
+    A shifted stay is cut to the horizon, and is empty if it ends before it starts. Gaps within a
+    stay remain where they are. The hours are fixed unless they are unfrozen or come from a network.
+
+    When re-planning, nothing is present before `days.first_step`. A vehicle in `days.arrived` keeps
+    its arrival, and is there for that step in every scenario.
+    """
+
+    scope = "vehicle"
+
+    def __init__(self, arrival: Value = (0.0,), departure: Value = (0.0,)) -> None:
+        super().__init__()
+        self.declare("arrival", arrival, Free(unit=1.0), rank=1, learn=False)
+        self.declare("departure", departure, Free(unit=1.0), rank=1, learn=False)
+
+    @classmethod
+    def fit(
+        cls,
+        expected: Days,
+        actual: Days,
+        *,
+        quantiles: Sequence[float] = QUANTILES,
+        fleet: bool = False,
+    ) -> Self:
+        """Quantiles of past errors in arrival and departure; with `fleet`, of each day's mean."""
+        if not (len(quantiles) and all(0 <= level <= 1 for level in quantiles)):
+            raise InputError(f"quantiles is {quantiles!r}; give probabilities from 0 to 1")
+        errors, _ = stay_errors(expected, actual, fleet)
+        return cls(*errors.quantile(errors.new_tensor(quantiles), dim=0).T)
+
+    def count(self) -> int | None:
+        """`K`; None if a network decides it."""
+        arrivals, departures = self.size("arrival", -1), self.size("departure", -1)
+        return arrivals * departures if arrivals and departures else None
+
+    def nearest(self, errors: Tensor) -> Tensor:
+        """(M, K) shares of each of `errors` (M, 2) hours in the scenarios that lie nearest."""
+        shares = []
+        for error, hours in zip(errors.T, (self.arrival, self.departure), strict=True):
+            if hours.ndim > 1:
+                raise InputError("fitting needs shifts that are the same for every vehicle")
+            distance = (error[:, None] - hours.detach().to(errors)).abs()
+            closest = (distance == distance.amin(-1, keepdim=True)).double()
+            shares.append(closest / closest.sum(-1, keepdim=True))
+        return (shares[0][:, :, None] * shares[1][:, None]).flatten(1)
+
+    def forward(self, days: Days) -> Tensor:
+        """(B, N, K, T) float64 presence in each scenario."""
+        step = torch.arange(days.steps, device=days.device)
+        open_steps = step >= days.first_step
+        presence = days.presence.double()
+        presence = presence * open_steps if days.first_step else presence
+        first, last, first_share, last_share = _ends(presence)
+        density = presence.where((step > first) & (step < last), 1.0)
+        density = (density * (open_steps & (presence > 0).any(-1, keepdim=True)))[:, :, None]
+        since_start = ((step - first) + first_share)[:, :, None]
+        until_end = ((last - step) + last_share)[:, :, None]
+        late, extended = (self._steps(name, days) for name in ("arrival", "departure"))
+        if days.arrived is not None:
+            arrived = days.arrived[:, :, None, None]
+            late = late * ~arrived
+        # Changes from the expected stay, so that no shift gives exactly that stay.
+        gained = _share(since_start - late) - _share(since_start)
+        lost = _share(until_end) - _share(until_end + extended)
+        if days.arrived is not None:
+            lost = lost.where(~(arrived & (step == days.first_step) & (lost > 0)), 0.0)
+        by_arrival = presence[:, :, None] + gained * density
+        return (by_arrival[:, :, :, None] - (lost * density)[:, :, None]).relu_().flatten(2, 3)
+
+    def _steps(self, name: str, days: Days) -> Tensor:
+        steps = self.value(name, days)[..., None] / days.step_hours
+        # An hour is 12.000000000000002 five-minute steps, which would open a sliver of a step.
+        rounding = (steps.round() - steps).detach()
+        return steps + rounding.where(rounding.abs() < 1e-9, 0.0)
+
+
+def stay_errors(expected: Days, actual: Days, fleet: bool = False) -> tuple[Tensor, Tensor]:
+    """(M, 2) hours by which arrivals and departures were late, and (B, N) whose they are.
+
+    With `fleet` there is one row a day, the mean over its vehicles.
+    """
+    history.require_paired(expected, actual, "presence")
+    came = (expected.presence > 0).any(-1) & (actual.presence > 0).any(-1)
+    if not came.any():
+        raise InputError("no vehicle has both an expected and an actual stay to fit to")
+    errors = _hours(actual) - _hours(expected)
+    if not fleet:
+        return errors[came], came
+    busy = came.any(-1)
+    return (errors * came[..., None]).sum(1)[busy] / came.sum(1, keepdim=True)[busy], came
+
+
+def _hours(days: Days) -> Tensor:
+    first, last, first_share, last_share = _ends(days.presence.detach().double())
+    return days.step_hours * torch.cat([first + 1 - first_share, last + last_share], -1)
+
+
+def _ends(presence: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Each (B, N, 1): a stay's first and last step, and the shares of them that it reaches."""
+    there = (presence > 0).to(torch.uint8)
+    first = there.argmax(-1, keepdim=True)
+    last = presence.shape[-1] - 1 - there.flip(-1).argmax(-1, keepdim=True)
+    first_share, last_share = presence.gather(-1, first), presence.gather(-1, last)
+    # A stay within one step is taken to lie in its middle.
+    middle = (1 + first_share) / 2
+    return (
+        first,
+        last,
+        first_share.where(first < last, middle),
+        last_share.where(first < last, middle),
+    )
+
+
+def _share(steps: Tensor) -> Tensor:
+    """Clamp to [0, 1]. An end on the boundary of two steps has a slope in only one of them."""
+    return steps.relu().clamp(max=1)
