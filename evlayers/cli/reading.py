@@ -1,9 +1,9 @@
 """The flags that say how to read a file, shared by every command that reads one."""
 
 import argparse
-import sys
 from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
+from evlayers.cli import console
 from evlayers.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,13 +15,14 @@ FLAGS = {
     "timezone": ("ZONE", "the zone of times without an offset, such as Europe/Berlin"),
     "select": ("NAME", "the price zone, node or column (or the site) to read, among several"),
     "unit": ("UNIT", "the unit of prices (EUR/MWh, ct/kWh) or of energy (kWh, Wh)"),
-    "date_order": ("ORDER", "dmy, mdy or ymd, for dates such as 01/02/2024"),
+    "date_order": ("ORDER", "dmy, mdy, ymd or ydm, for dates such as 01/02/2024"),
     "decimal": ("MARK", "the decimal mark, . or ,"),
     "encoding": ("NAME", "the text encoding, such as cp1250"),
     "separator": ("CHAR", "the character between columns"),
     "sheet": ("NAME", "the sheet of a workbook"),
     "label": ("SIDE", "start or end: which side of its interval a price's time marks"),
     "step_minutes": ("N", "how long each price holds"),
+    "duplicates": ("RULE", "first, last or mean: which to take of two prices for one time"),
     "column": ("ROLE=NAME", "the column that holds a role, such as 'arrival=Plugged in'"),
 }
 
@@ -51,6 +52,7 @@ def with_reading_flags(args: argparse.Namespace, options: Options, alone: bool =
 
     kind = "prices" if isinstance(options, PriceOptions) else "sessions"
     values: dict[str, Any] = options.model_dump(exclude_unset=True)
+    selected: list[str] = []
     for name in FLAGS:
         for given in getattr(args, name, None) or []:
             prefix, _, value = given.partition(":")
@@ -63,6 +65,9 @@ def with_reading_flags(args: argparse.Namespace, options: Options, alone: bool =
                 if not equals:
                     raise InputError(f"--column {value}: write ROLE=NAME, such as arrival=Start")
                 values["columns"] = {**values.get("columns", {}), role.strip(): column}
+            elif name == "select":
+                selected.append(value)
+                values[name] = selected if len(selected) > 1 else value
             else:
                 values[name] = value
     try:
@@ -84,10 +89,10 @@ def _kind_of(name: str, value: str) -> str | None:
         return "sessions" if value.strip().lower() in ("wh", "kwh") else "prices"
     if name == "column":
         return "prices" if value.partition("=")[0].strip() in get_args(PriceRole) else "sessions"
-    return "prices" if name in ("select", "label", "step_minutes") else None
+    return "prices" if name in ("select", "label", "step_minutes", "duplicates") else None
 
 
 def show_messages(reading: "Sessions | Prices") -> None:
     """Tell the user what was skipped, assumed or found implausible."""
     for message in reading.messages:
-        print(message, file=sys.stderr)
+        console.note(message)

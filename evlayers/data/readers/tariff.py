@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, field_validator, model_validator
 
+from evlayers.data.readers.options import find_zone
 from evlayers.data.readers.results import Prices
 
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
@@ -88,8 +89,8 @@ class Tariff(BaseModel):
             start, end = _minute(period.start), _minute(period.end)
             minutes = np.arange(start, end + MINUTES_A_DAY * (end < start)) % MINUTES_A_DAY
             where = np.ix_(
-                [month - 1 for month in period.months],
-                [WEEK.index(day) for day in period.days],
+                np.array(period.months) - 1,
+                np.array([WEEK.index(day) for day in period.days]),
                 minutes,
             )
             if other := numbers[where].max(initial=0):
@@ -107,7 +108,7 @@ class Tariff(BaseModel):
         # Quarter hours meet every clock change and every zone's midnight.
         step = np.gcd.reduce([15, *(_minute(t) for p in self.periods for t in (p.start, p.end))])
         start = pd.date_range(first - day, last + 2 * day, freq=f"{step}min", tz="UTC", unit="us")
-        local = start.tz_convert(timezone).tz_localize(None)
+        local = start.tz_convert(find_zone(timezone)).tz_localize(None)
         wanted = (local >= first) & (local < last + day)
         start, local = start[wanted], local[wanted]
         holiday = local.normalize().isin(pd.to_datetime(list(self.holidays)))

@@ -1,0 +1,184 @@
+"""Which column plays which role.
+
+A role is a list of rules, best first. The rule "start plug | date time" takes a name that has the
+concepts before the bar, may have those after it, and has no others.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from evlayers.data.readers.options import hint
+from evlayers.data.readers.stamps import SECOND, Stamps, read_stamps
+from evlayers.data.readers.table import Mask, Table, is_text
+from evlayers.data.readers.vocabulary import UNKNOWN, concepts, key
+from evlayers.data.readers.zones import zone_in_name
+from evlayers.errors import InputError
+
+_RANGE = r"^(.*\d:\d\d.*?|\d\d?)(?: - | ?[–—~] ?| to | bis |/(?=\d{4}-))(\d.*)$"
+_TIGHT_RANGE = r"^((?:.*[ T])?\d\d?:\d\d|\d\d?)-(\d\d?(?::\d\d)?)$"
+
+
+def listing(names: Iterable[object], most: int = 20) -> str:
+    """Some names in quotes, for a message."""
+    names = list(names)
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(repr(str(name)[:60]) for name in names[:most]) + more
+
+
+def rank(name: str, rules: Sequence[str]) -> tuple[bool, int] | None:
+    """Lower is better: names without unknown words first, then the earliest rule."""
+    said = concepts(name)
+    for place, rule in enumerate(rules):
+        needed, _, allowed = (set(part.split()) for part in rule.partition("|"))
+        if needed <= said <= needed | allowed | {UNKNOWN}:
+            return UNKNOWN in said, place
+    return None
+
+
+def split_ranges(cells: pd.Series) -> tuple[pd.Series, pd.Series] | None:
+    """Both sides of cells such as "26.10.2019 00:00 - 26.10.2019 01:00"; None for other cells."""
+    if not is_text(cells):
+        return None
+    for pattern in (_RANGE, _TIGHT_RANGE):
+        if not cells.dropna().iloc[:20].str.extract(pattern)[0].notna().mean() > 0.5:
+            continue
+        codes, distinct = pd.factorize(cells)
+        sides = pd.Series(distinct).str.extract(pattern)
+        sides[0] = sides[0].fillna(pd.Series(distinct))
+        sides = sides.apply(lambda side: side.str.replace(r"^(\d\d?)$", r"\1:00", regex=True))
+        if pattern is _TIGHT_RANGE:
+            # "2024-01-01 00:00-01:00" is a range only if its "offset" moves with the time.
+            start, end = (read_stamps(sides[i]) for i in (0, 1))
+            steps = (end.clock - start.clock) / SECOND % 86400
+            if start.dated.any() and ((steps > 3600).any() or sides[1].nunique() < 2):
+                return None
+        left, right = (sides[i].array.take(codes, allow_fill=True) for i in (0, 1))
+        return pd.Series(left, cells.index), pd.Series(right, cells.index)
+    return None
+
+
+@dataclass
+class Columns:
+    """Hands out the columns of one table, each for one role.
+
+    Attributes:
+        given: the user's own mapping, which overrides the rules.
+        used: the columns of each role found so far.
+    """
+
+    table: Table
+    given: Mapping[str, str | list[str]]
+    used: dict[str, list[str]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for role, names in self.given.items():
+            found = self._look_up([names] if isinstance(names, str) else names)
+            if found is None and isinstance(names, str):
+                found = self._look_up(names.split("+"))
+            if found is not None:
+                self.used[role] = found
+
+    def _look_up(self, names: list[str]) -> list[str] | None:
+        known = {key(name): name for name in reversed(self.table.cells.columns)}
+        found = [name if name in self.table.cells else known.get(key(name), "") for name in names]
+        return found if all(found) and len(found) in (1, 2) else None
+
+    @property
+    def free(self) -> list[str]:
+        """The columns that have no role yet."""
+        taken = {name for names in self.used.values() for name in names}
+        return [name for name in self.table.cells if name not in taken]
+
+    def matching(self, rules: Sequence[str], exact: bool = False) -> list[str]:
+        """The free columns that the rules take, best first; if `exact`, no unknown words."""
+        ranks = {name: found for name in self.free if (found := rank(name, rules))}
+        return sorted((n for n in ranks if not (exact and ranks[n][0])), key=ranks.__getitem__)
+
+    def take(self, role: str, names: list[str]) -> str | None:
+        """Give a role the first of `names`, unless the user chose for it."""
+        if role not in self.used and names:
+            self.used[role] = names[:1]
+        return self.used[role][0] if role in self.used else None
+
+    def only_best(self, role: str, scores: Mapping[str, tuple[object, ...]]) -> list[str]:
+        """The column with the lowest score. Two that tie must hold the same."""
+        if role in self.used or not scores:
+            return []
+        lowest = min(scores.values())
+        best = [name for name, score in scores.items() if score == lowest]
+        if not all(self.table.cells[name].equals(self.table.cells[best[0]]) for name in best[1:]):
+            raise self.table.error(
+                f"the {role.replace('_', ' ')} could be in any of {listing(best)}. "
+                f"Choose with {hint('columns', repr(f'{role}={best[0]}'))}"
+            )
+        return best[:1]
+
+    def take_time(self, role: str, rules: Sequence[str], or_empty: bool = False) -> list[str]:
+        """Find a role's time: one column, or a date and a time of day.
+
+        Names mislead ("Start time" may be either, "Connected time" neither), so content decides.
+
+        Args:
+            or_empty: take a well-named column even if nothing in it is a time.
+        """
+        if role in self.used:
+            return self.used[role]
+        dates: dict[str, tuple[object, ...]] = {}
+        clocks: dict[str, tuple[object, ...]] = {}
+        for name in self.matching(rules):
+            sample = self.table.sample(name)
+            stamps = read_stamps((split_ranges(sample) or [sample])[0])
+            place = rank(name, rules)
+            numeric = not is_text(sample) or sample.str.fullmatch(r"[\d.,]+").all()
+            if sample.empty or (numeric and sample.dtype.kind != "M" and UNKNOWN in concepts(name)):
+                continue
+            absolute = zone_in_name(name) == "UTC" or _has_offsets(stamps)
+            if stamps.dated.mean() >= 0.3:
+                timeless = not (stamps.clock > 0 * SECOND).any()
+                # Of two absolute times under like names, either will do.
+                dates[name] = (timeless, place, not absolute, absolute * len(dates))
+            elif (~np.isnat(stamps.clock)).mean() >= 0.3 and "connect" not in concepts(name):
+                clocks[name] = (place, not absolute)
+        found = self.only_best(role, dates)
+        if not found or dates[found[0]][0]:
+            found += self.only_best(role, clocks)
+        if not found and or_empty:
+            found = self.matching(rules, exact=True)[:1]
+        if found:
+            self.used[role] = found
+        return found
+
+    def has_dates(self, role: str) -> bool:
+        """Whether a role's columns give dates, and not only times of day."""
+        samples = (self.table.sample(name) for name in self.used[role])
+        return any(read_stamps((split_ranges(s) or [s])[0]).dated.any() for s in samples)
+
+    def stamps(self, role: str) -> Stamps:
+        """The written times of a role."""
+        parts = [read_stamps(self.table.cells[name]) for name in self.used[role]]
+        return parts[-1].on(parts[0]) if len(parts) > 1 else parts[0]
+
+    def missing(self, what: str, role: str) -> InputError:
+        return self.table.error(
+            f"found no column with {what} among {listing(self.table.cells)}. "
+            f"Name it with {hint('columns', f'{role}=NAME')}"
+        )
+
+    def rows_named(self, term: str, names: Iterable[str]) -> tuple[str, Mask] | None:
+        """The first of the columns `names` that holds the label `term`, and the rows that do."""
+        for name in names:
+            labels = self.table.labels(name)
+            distinct = labels.dropna().unique()
+            if len(distinct) <= 50_000 and (same := [x for x in distinct if key(x) == key(term)]):
+                return name, labels.isin(same).to_numpy()
+        return None
+
+    def described(self) -> dict[str, str]:
+        return {role: " + ".join(names) for role, names in self.used.items()}
+
+
+def _has_offsets(stamps: Stamps) -> bool:
+    return bool(stamps.zones) or not np.isnat(stamps.offset).all()

@@ -1,0 +1,150 @@
+"""Warnings about data that can be read but is hard to believe, each with its likely cause."""
+
+import numpy as np
+import pandas as pd
+
+from evlayers.data.readers.options import find_zone, hint
+from evlayers.data.readers.results import list_rows
+from evlayers.data.readers.stamps import DAY, HOUR, MINUTE, swap_day_and_month
+
+LONG_STAY = 14 * DAY
+MOST_KWH = 1000  # above the largest lorry's battery
+MOST_KW = 1500  # above megawatt charging
+_STRONG_CURRENCIES = (None, "EUR", "USD", "$", "GBP", "CHF", "AUD", "CAD", "NZD")
+
+
+def doubt_sessions(frame: pd.DataFrame, timezone: str | None) -> list[str]:
+    """Warnings about one file's sessions."""
+    doubts = []
+
+    def rows(mask: np.ndarray) -> str:
+        return list_rows(frame["row"].to_numpy()[mask].tolist())
+
+    def times(name: str) -> np.ndarray:
+        return frame[name].to_numpy("datetime64[us]")
+
+    arrival, stay = times("arrival"), times("departure") - times("arrival")
+    if (long := stay > LONG_STAY).any():
+        start, end = (
+            swap_day_and_month(
+                frame[name][long]
+                .dt.tz_convert(find_zone(timezone or "UTC"))
+                .dt.tz_localize(None)
+                .to_numpy()
+            )
+            for name in ("arrival", "departure")
+        )
+        cause = "The likely cause is a mistyped date, or a session that the charger never closed"
+        if ((end > start) & (end - start < 4 * DAY)).mean() > 0.5:
+            cause = (
+                "Day and month are probably swapped, since overnight stays then last a month. "
+                f"Set {hint('date_order')}: ydm reads 2024-02-01 as 2 January"
+            )
+        doubts.append(
+            f"stays last up to {stay[long].max() / DAY:,.0f} days ({rows(long)}). {cause}"
+        )
+
+    known = np.sort(arrival[~np.isnat(arrival)])
+    if len(known) > 1 and (gaps := np.diff(known)).max() > 3 * 365 * DAY:
+        before = arrival <= known[gaps.argmax()]
+        strays = before if before.mean() < 0.5 else arrival > known[gaps.argmax()]
+        doubts.append(
+            f"some arrivals lie years from the rest ({rows(strays)}). The likely cause is a "
+            "mistyped year, or a charger whose clock was not set"
+        )
+
+    for name in ("energy_kwh", "declared_energy_kwh"):
+        energy, what = frame[name].to_numpy(), name.removesuffix("_kwh").replace("_", " ")
+        typical = np.median(energy[energy > 0]) if (energy > 0).any() else np.nan
+        if typical > MOST_KWH / 2:
+            doubts.append(
+                f"the typical {what} is {typical:,.0f} kWh. It is probably in Wh: "
+                f"set {hint('unit', 'Wh')}"
+            )
+        elif typical < 0.1:
+            doubts.append(
+                f"the typical {what} is only {typical:.2g} kWh. Its unit is probably wrong: "
+                f"check {hint('unit')}"
+            )
+        elif (huge := energy > MOST_KWH).any():
+            doubts.append(
+                f"the {what} reaches {np.nanmax(energy):,.0f} kWh ({rows(huge)}). The likely cause "
+                "is a value in Wh, a meter reading, or a lost decimal mark"
+            )
+        elif name == "energy_kwh" and (fast := energy > 1 + MOST_KW * (stay / HOUR)).any():
+            doubts.append(
+                f"more energy than any charger gives in so short a stay ({rows(fast)}). "
+                "The likely cause is a wrong departure time"
+            )
+
+    errors = {
+        "arrival": (times("declared_arrival") - arrival) / MINUTE,
+        "departure": (times("declared_departure") - times("departure")) / MINUTE,
+        "energy": (frame["declared_energy_kwh"] - frame["energy_kwh"]).to_numpy() / 0.01,
+    }
+    for what, error in errors.items():
+        compared = np.abs(error[~np.isnan(error)])
+        if len(compared) >= 2 and (same := (compared < 1).mean()) > 0.9:
+            doubts.append(
+                f"the declared {what} equals the actual one in {same:.0%} of sessions. It is "
+                "probably a copy of the outcome, which lets plans see the future: remove the column"
+            )
+
+    if frame["station"].notna().any():
+        alike = frame[frame.duplicated("arrival", keep=False) & frame["arrival"].notna()]
+        twice = alike.dropna(subset="station").duplicated(
+            ["station", "driver", "arrival", "departure", "energy_kwh"]
+        )
+        if twice.any():
+            doubts.append(
+                "sessions repeat an earlier row's station, times and energy "
+                f"({list_rows(alike['row'][twice.index[twice]].tolist())}). They were kept; "
+                "remove them if two exports were joined"
+            )
+    return doubts
+
+
+def doubt_prices(frame: pd.DataFrame, name: str, currency: str | None) -> list[str]:
+    """Warnings about the series `name` of a frame of prices."""
+    priced = frame[frame[name].notna()]
+    if priced.empty:
+        return []
+    doubts = []
+    price = priced[name].to_numpy()
+    start, end = (priced[side].to_numpy("datetime64[us]") for side in ("start", "end"))
+    typical = np.median(np.abs(price))
+    if typical > 3 and currency in _STRONG_CURRENCIES:
+        doubts.append(
+            f"the typical price is {typical:,.4g} per kWh. Prices are probably per MWh or in "
+            f"cents: set {hint('unit')}"
+        )
+    elif 0 < typical < 1e-3:
+        doubts.append(
+            f"the typical price is only {typical:.2g} per kWh. Prices are probably per kWh "
+            f"already: set {hint('unit')}"
+        )
+    elif (extreme := np.abs(price) > 2000 * max(typical, 0.02)).any():
+        doubts.append(
+            f"the price at {utc_text(start[extreme][0])} is {price[extreme][0]:,.4g} per kWh. "
+            "The likely cause is a placeholder for a missing value, or a lost decimal mark"
+        )
+    edges = np.flatnonzero(np.diff(np.concatenate([[0], price == 0, [0]])))
+    zeros = end[edges[1::2] - 1] - start[edges[::2]]
+    if (zeros >= DAY).any():
+        doubts.append(
+            f"prices are exactly zero for {zeros.max() / HOUR:,.0f} hours from "
+            f"{utc_text(start[edges[::2][zeros.argmax()]])}. If zero stands for unpublished, "
+            "empty those cells"
+        )
+    holes = start[1:] - end[:-1]
+    if (gaps := holes > 0 * HOUR).any():
+        doubts.append(
+            f"{holes.sum() / HOUR:,.4g} h without a price, in {gaps.sum():,} "
+            f"gap{'s' * int(gaps.sum() > 1)} from {utc_text(end[:-1][gaps][0])} on. "
+            "Gaps are left unknown"
+        )
+    return doubts
+
+
+def utc_text(moment: np.datetime64) -> str:
+    return f"{np.datetime_as_string(moment, 's')}Z"

@@ -1,0 +1,123 @@
+"""The columns of a table of sessions."""
+
+from dataclasses import replace
+
+from evlayers.data.readers.columns import Columns, rank
+from evlayers.data.readers.numbers import holds_numbers
+from evlayers.data.readers.options import SessionOptions
+from evlayers.data.readers.table import Table
+from evlayers.data.readers.units import energy_unit
+from evlayers.data.readers.vocabulary import UNKNOWN, concepts, key
+
+_WHEN = "date time hour session vehicle actual period"
+_HOW_MUCH = "charge session delivered actual volume"
+
+
+def _moment(side: str) -> list[str]:
+    """The stay counts before the session, and the session before the flow of current."""
+    return [
+        f"{side} plug | connect {_WHEN}",
+        f"{side} | connect {_WHEN}",
+        f"{side} charge | {_WHEN}",
+    ]
+
+
+def _named(thing: str, also: str = "") -> list[str]:
+    return [f"{thing} id | {also}", f"{thing} | name {also}"]
+
+
+_ARRIVAL = [*_moment("start"), f"connect | plug {_WHEN}", f"created | {_WHEN}"]
+_DATE = ["date | time session charge declared", "time | session charge"]
+_DURATION = [
+    f"{what} | plug connect session time hour minute second"
+    for what in ("duration", "connect time", "plug time", "session time")
+]
+_ENERGY = ["energy | session actual", f"energy | {_HOW_MUCH}", f"volume | {_HOW_MUCH}"]
+_DECLARED_ENERGY = ["declared energy | charge session driver"]
+_LABELS = {
+    "id": [*_named("session", "charge start plug")[:1], "session | charge", "id | charge"],
+    "station": [*_named("station", "charge"), *_named("connector", "charge station")],
+    "driver": [*_named("driver"), *_named("card", "start driver charge"), *_named("vehicle")],
+    "site": _named("site"),
+}
+
+
+def find_session_columns(table: Table, options: SessionOptions, outcomes: bool) -> Columns:
+    """Give each role its column, and refuse a table that lacks one that is needed."""
+    columns = Columns(table, {str(role): name for role, name in options.columns.items()})
+    for role, side in (("declared_arrival", "start"), ("declared_departure", "end")):
+        columns.take_time(role, [f"declared {side} | plug charge driver {_WHEN}"], or_empty=True)
+    columns.take_time("arrival", _ARRIVAL)
+    columns.take_time("departure", _moment("end"))
+    dates = []
+    if not (outcomes and "arrival" in columns.used and columns.has_dates("arrival")):
+        dates = columns.take_time("date", _DATE)
+    if dates and "date" not in options.columns and not columns.has_dates("date"):
+        del columns.used["date"]
+        dates = []
+    for role, side in (("arrival", "start"), ("departure", "end")):
+        # A column named for the role but without one readable time must not be passed over.
+        if not (role == "arrival" and dates and outcomes):
+            columns.take_time(role, _moment(side), or_empty=True)
+    lengths = columns.matching(_DURATION, exact=True)
+    if "departure" in columns.used:  # then a duration is a help that must not cause a refusal
+        lengths = [name for name in lengths if concepts(name) & {"hour", "minute", "second"}]
+    columns.take("duration", lengths)
+    if dates and "arrival" not in columns.used and {"departure", "duration"} & {*columns.used}:
+        columns.used["arrival"] = columns.used.pop("date")
+
+    _take_energy(columns, "declared_energy", _DECLARED_ENERGY)
+    so_far = [n for n in columns.free if "sofar" in concepts(n) or key(n) == "deliveredkwh"]
+    columns.take("delivered", so_far)
+    _take_energy(columns, "energy", _ENERGY)
+    if outcomes and "energy" not in columns.used and so_far and "delivered" not in options.columns:
+        columns.used["energy"] = columns.used.pop("delivered")
+    if "energy" not in columns.used:
+        for side in ("start", "end"):
+            rules = [f"meter {side} | energy value", f"{side} value | energy"]
+            columns.take(f"meter_{side}", columns.matching(rules, exact=True))
+    for role, rules in _LABELS.items():
+        names = columns.matching(rules, exact=True)
+        columns.take(role, [name for name in names if not table.sample(name).empty])
+    return columns
+
+
+def require_columns(columns: Columns, outcomes: bool) -> None:
+    found = set(columns.used)
+    if not found & ({"arrival"} if outcomes else {"arrival", "declared_arrival", "date"}):
+        raise columns.missing("the arrival time" + " or the date" * (not outcomes), "arrival")
+    if outcomes and not found & {"departure", "duration"}:
+        raise columns.missing("the departure time or the length of the stay", "departure")
+    if outcomes and "energy" not in found and not {"meter_start", "meter_end"} <= found:
+        raise columns.missing("the energy charged", "energy")
+
+
+def _take_energy(columns: Columns, role: str, rules: list[str]) -> None:
+    table, scores = columns.table, {}
+    for name in columns.matching(rules):
+        unit, unknown = energy_unit(name), UNKNOWN in concepts(name)
+        if not unknown or (unit and holds_numbers(table, name)):
+            scores[name] = (not holds_numbers(table, name), rank(name, rules), unit != 1.0)
+    for name in columns.only_best(role, scores):
+        columns.take(role, [name])
+        if UNKNOWN in concepts(name):
+            table.notes.append(f"column {name!r} was taken as the {role.replace('_', ' ')}")
+
+
+def looks_like_sessions(table: Table) -> bool:
+    """Whether a table's names speak of sessions rather than of prices."""
+    names = list(table.cells)
+    said = set().union(*map(concepts, names))
+    energy = any(rank(n, _ENERGY[:2]) and energy_unit(n) != 1e3 for n in names)
+    visits = said & {"plug", "connect", "session", "station", "driver", "vehicle", "duration"}
+    if said & {"price", "nodal"}:
+        return energy and "nodal" not in said and bool(visits or {"start", "end"} <= said)
+    return bool(energy or visits or "declared" in said)
+
+
+def has_outcomes(table: Table, options: SessionOptions) -> bool:
+    """Whether a table is a log, rather than a list of visits still to come."""
+    used = find_session_columns(replace(table, notes=[]), options, outcomes=False).used
+    names = [n for role in ("departure", "duration", "energy") for n in used.get(role, [])]
+    planned = used.keys() & {"arrival", "declared_arrival", "date"}
+    return not planned or any(not table.sample(name).empty for name in names)
