@@ -1,0 +1,129 @@
+"""A run's settings, read from TOML. Nothing here imports PyTorch."""
+
+import codecs
+import math
+import os
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import ValidationError, model_validator
+
+from evlayers.calibration import tables
+from evlayers.calibration.schema import Table, explain
+from evlayers.data.readers import Tariff
+from evlayers.errors import InputError
+
+Paths = Sequence[str | os.PathLike[str]] | str | os.PathLike[str]
+
+_LARGEST_FILE = 2**22
+# UTF-32 comes first, as its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Config(Table):
+    """A site, its costs and data, the model to learn, and how to train and judge it."""
+
+    site: tables.SiteTable
+    costs: tables.CostsTable = tables.CostsTable()
+    sessions: tables.SessionsTable = tables.SessionsTable()
+    prices: tables.PricesTable = tables.PricesTable()
+    tariff: Tariff | None = None
+    split: tables.SplitTable = tables.SplitTable()
+    model: tables.ModelTable = tables.ModelTable()
+    rolling: tables.RollingTable | None = None
+    training: tables.TrainingTable = tables.TrainingTable()
+    evaluation: tables.EvaluationTable = tables.EvaluationTable()
+
+    @property
+    def replan_steps(self) -> int | None:
+        """Steps between plans; None for one plan a day."""
+        return self.rolling and round(self.rolling.every_minutes / self.site.step_minutes)
+
+    def updated(self, changes: Mapping[str, Any]) -> "Config":
+        """A checked copy with `changes`, nested like the file. Another `set` replaces its table."""
+        return _checked(_merged(self.model_dump(), changes), "config")
+
+    def with_files(self, sessions: Paths | None = None, prices: Paths | None = None) -> "Config":
+        """A copy that reads these files. A price file takes the place of a tariff."""
+        changes: dict[str, Any] = {"tariff": None} if prices else {}
+        for name, given in (("sessions", sessions), ("prices", prices)):
+            if given:
+                paths = [given] if isinstance(given, str | os.PathLike) else given
+                changes[name] = {"path": [Path(os.path.abspath(path)) for path in paths]}
+        return self.updated(changes)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.tariff is not None and self.prices.path:
+            raise ValueError("[tariff] and prices.path both give prices: keep one")
+        if self.rolling is None:
+            return self
+        minutes, step = self.rolling.every_minutes, self.site.step_minutes
+        if not math.isclose(minutes / step, round(minutes / step)):
+            raise ValueError(
+                f"rolling.every_minutes is {minutes:g}: give a multiple of "
+                f"site.step_minutes, {step:g}"
+            )
+        if self.model.has_recourse:
+            raise ValueError("a recourse plan already follows the day: remove it or [rolling]")
+        return self
+
+
+def load_config(path: str | os.PathLike[str]) -> Config:
+    """Read and check a TOML file. The data files that it names are relative to its folder."""
+    path = Path(path)
+    try:
+        with path.open("rb") as file:
+            content = file.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(
+            f"cannot read the config {path}: {error.strerror}; 'evlayers init' writes one"
+        ) from None
+    if len(content) > _LARGEST_FILE:
+        raise InputError(f"{path} is too large for a config; give a TOML file, not data")
+    try:
+        values = tomllib.loads(_decoded(content))
+    except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
+        hint = "; write a path with / or in 'single quotes'" * any(
+            word in str(error) for word in ("Unescaped", "hex value")
+        )
+        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+    config = _checked(values, str(path))
+    sessions, prices = (
+        [path.parent / os.path.expanduser(name) for name in table.path]
+        for table in (config.sessions, config.prices)
+    )
+    return config.with_files(sessions, prices)
+
+
+def _checked(values: Mapping[str, Any], source: str) -> Config:
+    try:
+        return Config.model_validate(values)
+    except ValidationError as error:
+        raise InputError(f"{source}: {explain(error, Config)}") from None
+
+
+def _decoded(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        text = content.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        text = content.decode("cp1252")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _merged(old: Any, new: Any) -> Any:
+    if not (isinstance(old, Mapping) and isinstance(new, Mapping)):
+        return new
+    if new.get("set", old.get("set")) != old.get("set"):
+        return new
+    return {**old, **{key: _merged(old.get(key), value) for key, value in new.items()}}

@@ -1,0 +1,135 @@
+"""Every policy on the test days."""
+
+import datetime
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from evlayers.calibration.history import complete
+from evlayers.calibration.oracle import oracle
+from evlayers.calibration.planner import costs_of
+from evlayers.calibration.policies import POLICIES, chunks, follow, happened, operate
+from evlayers.calibration.results import DailyResults, Evaluation
+from evlayers.calibration.run import Run
+from evlayers.calibration.sizing import adapted, price_scores
+from evlayers.calibration.training import Progress, quiet
+from evlayers.data.readers import Prices, Sessions
+from evlayers.data.sitedays import SiteDays
+from evlayers.days import Days
+from evlayers.errors import InputError
+
+__all__ = ["DayView", "Evaluation", "evaluate", "show_day"]
+
+
+@dataclass(frozen=True, eq=False)
+class DayView:
+    """One day under one plan.
+
+    Attributes:
+        expected: the day as forecast, before any learned correction.
+        actual: what happened.
+        offered: (N, T) kW.
+        drawn: (N, T) kW.
+        step_starts: (T,) in the site's zone.
+        vehicles: the `N` sessions.
+    """
+
+    expected: Days
+    actual: Days
+    offered: Tensor
+    drawn: Tensor
+    step_starts: pd.DatetimeIndex
+    vehicles: pd.DataFrame
+
+
+def evaluate(
+    run: Run,
+    sessions: Sessions | None = None,
+    prices: Prices | None = None,
+    *,
+    sharing: bool | None = None,
+    progress: Progress | None = None,
+) -> Evaluation:
+    """Run all policies on the days from the run's first test day on.
+
+    Sessions and prices are by default those that the run was trained with, and `sharing` is the
+    config's. Earlier days serve the forecasts only.
+    """
+    return evaluate_days(run, held_out_days(run, sessions, prices), sharing, progress or quiet)
+
+
+def held_out_days(run: Run, sessions: Sessions | None, prices: Prices | None) -> SiteDays:
+    days = run.days(sessions, prices)
+    later = days.between(run.split.test_from)
+    if not len(later):
+        raise InputError(
+            f"the run was trained on days before {run.split.test_from}, and the data end on "
+            f"{days.dates[-1]}; give sessions and prices of later days, or train on these"
+        )
+    return later
+
+
+@torch.no_grad()
+def evaluate_days(run: Run, days: SiteDays, sharing: bool | None, progress: Progress) -> Evaluation:
+    sharing = run.config.site.sharing if sharing is None else sharing
+    policies, covered = {}, {}
+    for done, name in enumerate(POLICIES):
+        progress("evaluating", done, len(POLICIES), name)
+        if name not in run.layers:
+            policies[name] = _without_plan(run, name, days)
+            continue
+        planner, factors = run.layers[name], run.price_factors(name, days)
+        batches = adapted(planner, factors, days, run.device)
+        rollouts = (follow(run.config, planner, batch, sharing) for batch in batches)
+        policies[name] = DailyResults.joined(
+            [DailyResults.of(r.outcome, r.solved) for r in rollouts]
+        )
+        if planner.layer.price is not None:
+            scores = price_scores(planner, days, run.device).cpu()
+            covered[name] = np.asarray(scores <= (1.0 if factors is None else factors))
+    progress("evaluating", len(POLICIES), len(POLICIES))
+    return Evaluation(days.dates, policies, covered, sharing, run.config.evaluation)
+
+
+@torch.no_grad()
+def show_day(
+    run: Run,
+    sessions: Sessions | None,
+    prices: Prices | None,
+    date: datetime.date,
+    policy: str = "learned",
+    *,
+    sharing: bool | None = None,
+) -> DayView:
+    """One day's plan beside what happened."""
+    sessions, prices = complete(run.config, sessions, prices)
+    planner, days = run.planner(policy), run.days(sessions, prices)
+    if date not in days.dates:
+        raise InputError(
+            f"{date} is not a day with sessions and prices; those run from {days.dates[0]} to "
+            f"{days.dates[-1]}"
+        )
+    row, factors = [days.dates.index(date)], run.price_factors(policy, days)
+    batches = adapted(planner, None if factors is None else factors[row], days[row], run.device)
+    ((batch, rollout),) = ((b, follow(run.config, planner, b, sharing)) for b in batches)
+    return DayView(
+        batch.expected,
+        happened(batch),
+        rollout.offered[0],
+        rollout.outcome.power[0],
+        batch.times(0),
+        sessions.frame.iloc[batch.sessions[0]],
+    )
+
+
+def _without_plan(run: Run, name: str, days: SiteDays) -> DailyResults:
+    outcomes = (
+        oracle(happened(batch), costs_of(run.config))
+        if name == "oracle"
+        else operate(run.config, name, batch, run.caps.get(name))
+        for batch in chunks(days, run.device)
+    )
+    return DailyResults.joined([DailyResults.of(outcome) for outcome in outcomes])

@@ -1,0 +1,124 @@
+"""A config's files, the days made of them, and their split by date."""
+
+import datetime
+import math
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from evlayers.calibration.config import Config
+from evlayers.data.readers import Prices, Sessions, read_prices, read_sessions
+from evlayers.errors import InputError
+
+if TYPE_CHECKING:
+    from evlayers.data.history import History
+    from evlayers.data.sitedays import SiteDays
+
+_FEWEST_DAYS = 5
+_A_DAY = datetime.timedelta(days=1)
+
+
+@dataclass(frozen=True)
+class Split:
+    """Where the validation and the test days begin, and how many days each part has."""
+
+    validation_from: datetime.date
+    test_from: datetime.date
+    training_days: int
+    validation_days: int
+    test_days: int
+
+
+def read_files(config: Config, *, outcomes: bool = True) -> tuple[Sessions, Prices | None]:
+    """The sessions and prices that the config names. Under a tariff there are no prices to read."""
+    return _sessions(config, outcomes), None if config.tariff else _prices(config)
+
+
+def complete(
+    config: Config, sessions: Sessions | None, prices: Prices | None, *, outcomes: bool = True
+) -> tuple[Sessions, Prices]:
+    """What was given, and for the rest the config's files or tariff."""
+    for name, given, kind in (("sessions", sessions, Sessions), ("prices", prices, Prices)):
+        if not isinstance(given, kind | None):
+            raise InputError(f"{name} is a {type(given).__name__}; read it with read_{name} first")
+    if sessions is None:
+        sessions = _sessions(config, outcomes)
+        _tell(sessions.warnings)
+    if prices is None and config.tariff is not None:
+        times = sessions.frame[["arrival", "declared_arrival", "date"]]
+        dates = pd.concat([times[name].dt.tz_localize(None) for name in times]).dropna()
+        margin = _A_DAY * (2 + math.ceil(config.site.horizon_hours / 24))
+        first, last = dates.min() - margin, dates.max() + margin
+        prices = config.tariff.prices(first, last, config.site.timezone)
+    if prices is None:
+        prices = _prices(config)
+        _tell(prices.warnings)
+    return sessions, prices
+
+
+def site_days(
+    config: Config,
+    sessions: Sessions,
+    prices: Prices,
+    history: "History | None" = None,
+    *,
+    outcomes: bool = True,
+) -> "SiteDays":
+    """The site's days, with a warning for whatever was cut or left out."""
+    from evlayers.data.build import build_days
+
+    site, load = config.site.build(), config.site.base_load_kw or None
+    days = build_days(sessions, prices, site, base_load=load, history=history, outcomes=outcomes)
+    _tell(days.notes)
+    return days
+
+
+def split_days(config: Config, dates: list[datetime.date]) -> Split:
+    """Test days come last, and validation days just before them."""
+    table, span = config.split, f"{dates[0]} to {dates[-1]}"
+    earlier = len(dates) - round(table.test_share * len(dates))
+    test_from = dates[earlier] if earlier < len(dates) else dates[-1] + _A_DAY
+    if table.test_from is not None:
+        before = sum(date < table.test_from for date in dates)
+        if before >= _FEWEST_DAYS and (before < len(dates) or table.test_share == 0):
+            earlier, test_from = before, table.test_from
+        else:
+            warnings.warn(
+                f"split.test_from = {table.test_from} does not divide the days ({span}), so the "
+                f"last {table.test_share:.0%} of them (split.test_share) are the test days",
+                stacklevel=2,
+            )
+    if earlier < _FEWEST_DAYS:
+        raise InputError(
+            f"of {len(dates)} days with sessions and prices ({span}), {earlier} come before the "
+            f"test days and training needs {_FEWEST_DAYS}; give a longer history or change [split]"
+        )
+    validation = min(max(round(table.validation_share * earlier), 1), earlier - 2)
+    training = earlier - validation
+    return Split(dates[training], test_from, training, validation, len(dates) - earlier)
+
+
+def _sessions(config: Config, outcomes: bool) -> Sessions:
+    if not config.sessions.paths:
+        raise InputError("no sessions file is given; pass --sessions, or set path in [sessions]")
+    return read_sessions(
+        config.sessions.paths,
+        config.sessions,
+        outcomes=outcomes,
+        site_timezone=config.site.timezone,
+    )
+
+
+def _prices(config: Config) -> Prices:
+    if not config.prices.paths:
+        raise InputError(
+            "no prices are given; pass --prices, set path in [prices], or write a [tariff]"
+        )
+    return read_prices(config.prices.paths, config.prices, site_timezone=config.site.timezone)
+
+
+def _tell(messages: tuple[str, ...] | list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, stacklevel=3)

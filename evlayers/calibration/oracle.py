@@ -1,0 +1,72 @@
+"""The least that a day could have cost, had everything been known."""
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from evlayers.days import Days
+from evlayers.errors import SolveError
+from evlayers.outcome import Outcome, Simulation
+from evlayers.plan import Costs
+
+
+def oracle(actual: Days, costs: Costs) -> Outcome:
+    """A lower bound on every policy. It solves a day at a time, on the CPU.
+
+    A `ChargingLayer` given the true days would not be one: it counts the whole offer in a step that
+    a vehicle is there for in part, where sharing uses the rest. So this optimises power drawn.
+    """
+    days = actual.to("cpu")
+    room = (days.presence * days.charger_limits()[..., None]).where(days.presence > 0, 0)
+    fields = (days.price, room, days.energy, days.site_limits(), days.base_loads())
+    drawn = [
+        _best_power(*(field[day].numpy() for field in fields), days.step_hours, costs)
+        for day in range(len(days))
+    ]
+    energy = actual.step_hours * torch.from_numpy(np.stack(drawn)).to(actual.presence)
+    simulation = Simulation(actual)
+    for step in energy.unbind(-1):
+        simulation.take(step.clamp(min=0).minimum(simulation.room()))
+    return simulation.outcome(costs)
+
+
+def _best_power(
+    price: np.ndarray,
+    room: np.ndarray,
+    need: np.ndarray,
+    limit: np.ndarray,
+    base: np.ndarray,
+    hours: float,
+    costs: Costs,
+) -> np.ndarray:
+    """(N, T) kW drawn, at most `room` (N, T)."""
+    import cvxpy as cp
+
+    drawn = np.zeros_like(room)
+    vehicles, steps = np.nonzero((room > 0) & (need > 0)[:, None])
+    if not len(steps):
+        return drawn
+
+    def summing(groups: np.ndarray, count: int) -> sparse.csr_array:
+        entries = np.ones(len(groups)), (groups, np.arange(len(groups)))
+        return sparse.csr_array(entries, shape=(count, len(groups)))
+
+    power, load = cp.Variable(len(steps)), cp.Variable(len(price))
+    delivered = hours * (summing(vehicles, len(need)) @ power)
+    cost = hours * price @ load + costs.demand_charge * cp.max(load)
+    cost -= (costs.shortfall_price or 0.0) * cp.sum(delivered)
+    if costs.quadratic_cost:
+        cost += costs.quadratic_cost * cp.sum_squares(load)
+    constraints = [
+        power >= 0,
+        power <= np.minimum(room[vehicles, steps], need[vehicles] / hours),
+        delivered <= need,
+        load == base + summing(steps, len(price)) @ power,
+        load <= np.clip(limit, base, base + need.sum() / hours),
+    ]
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    problem.solve(solver=cp.CLARABEL)
+    if power.value is None:
+        raise SolveError(f"the best plan in hindsight was not found: {problem.status}")
+    drawn[vehicles, steps] = power.value
+    return drawn

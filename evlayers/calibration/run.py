@@ -1,0 +1,137 @@
+"""The result of training: all that evaluating and scheduling need."""
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from evlayers.calibration.config import Config
+from evlayers.calibration.history import Split, complete, site_days
+from evlayers.calibration.planner import Planner
+from evlayers.calibration.policies import CAPPED, PLANNED
+from evlayers.calibration.sizing import drift_factors
+from evlayers.calibration.state import State, prefixed, section
+from evlayers.calibration.trainer import Epoch
+from evlayers.data.features import Scaling
+from evlayers.data.history import History
+from evlayers.data.readers import Prices, Sessions
+from evlayers.data.sitedays import SiteDays
+from evlayers.devices import resolve_device
+from evlayers.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """A site's trained layer and its baselines.
+
+    Attributes:
+        config: what was trained, and the files that it was trained on.
+        layers: the planners "nominal", "classical", "grid" and "learned".
+        caps: kW for "tuned_cap", "earliest_deadline" and "least_laxity".
+        grid: the factors on the classical radii that the search chose.
+        split: the training, validation and test days.
+        curve: the losses after each epoch.
+        best_epoch: the one whose weights were kept.
+        history: the sessions and price errors that forecasts are made from.
+        scaling: how features are standardised.
+        price_scores: with a stated coverage, each planner's scores on the days that sized it.
+        device: where the layers are.
+    """
+
+    config: Config
+    layers: dict[str, Planner]
+    caps: dict[str, float]
+    grid: dict[str, float]
+    split: Split
+    curve: list[Epoch]
+    best_epoch: int
+    history: History
+    scaling: Scaling
+    price_scores: dict[str, Tensor]
+    device: torch.device
+
+    def __repr__(self) -> str:
+        return f"<Run: epoch {self.best_epoch}, trained on days before {self.split.test_from}>"
+
+    def days(
+        self,
+        sessions: Sessions | None = None,
+        prices: Prices | None = None,
+        *,
+        outcomes: bool = True,
+    ) -> SiteDays:
+        """Days as the layers take them, from these readings or else from the config's files."""
+        sessions, prices = complete(self.config, sessions, prices, outcomes=outcomes)
+        days = site_days(self.config, sessions, prices, self.history, outcomes=outcomes)
+        return days.scaled(self.scaling)
+
+    def planner(self, policy: str) -> Planner:
+        if policy not in self.layers:
+            raise InputError(f"policy is {policy!r}; give one of {', '.join(self.layers)}")
+        return self.layers[policy]
+
+    def price_factors(self, policy: str, days: SiteDays) -> Tensor | None:
+        """(B,) factors on an adaptive price set, from the earlier of `days`; None for any other."""
+        if not (
+            getattr(self.config.model.price, "adaptive", False) and policy in self.price_scores
+        ):
+            return None
+        past, later = self.price_scores[policy], days.between(self.split.test_from)
+        factors = drift_factors(self.config, self.layers[policy], past, later, self.device)
+        return torch.cat([factors.new_ones(len(days) - len(later)), factors])
+
+    def to_state(self) -> State:
+        arrays, drivers = self.history.to_state()
+        tensors = prefixed("history", arrays) | prefixed("scaling", self.scaling.to_arrays())
+        tensors |= prefixed("price_scores", self.price_scores)
+        for name, planner in self.layers.items():
+            tensors |= prefixed(name, planner.state_dict())
+        facts = {
+            "config": self.config.model_dump(mode="json"),
+            "caps": self.caps,
+            "grid": self.grid,
+            "split": {k: v if isinstance(v, int) else str(v) for k, v in vars(self.split).items()},
+            "curve": [asdict(point) for point in self.curve],
+            "best_epoch": self.best_epoch,
+            "history": drivers,
+        }
+        return facts, tensors
+
+    @classmethod
+    def from_state(
+        cls,
+        facts: Mapping[str, Any],
+        tensors: Mapping[str, Tensor],
+        device: str | torch.device = "cpu",
+    ) -> "Run":
+        """The inverse of `to_state`."""
+
+        def arrays(prefix: str) -> dict[str, np.ndarray]:
+            return {name: value.cpu().numpy() for name, value in section(prefix, tensors).items()}
+
+        config, device = Config.model_validate(facts["config"]), resolve_device(device)
+        layers = {
+            name: Planner.from_state(config, section(name, tensors), learning=name == "learned")
+            for name in PLANNED
+        }
+        split: dict[str, Any] = {
+            name: datetime.date.fromisoformat(value) if name.endswith("_from") else int(value)
+            for name, value in facts["split"].items()
+        }
+        return cls(
+            config,
+            {name: planner.to(device) for name, planner in layers.items()},
+            {name: float(facts["caps"][name]) for name in CAPPED},
+            dict(facts["grid"]),
+            Split(**split),
+            [Epoch(**point) for point in facts["curve"]],
+            int(facts["best_epoch"]),
+            History.from_state(arrays("history"), facts["history"]),
+            Scaling.from_arrays(arrays("scaling")),
+            section("price_scores", tensors),
+            device,
+        )

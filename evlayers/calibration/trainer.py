@@ -1,0 +1,176 @@
+"""Gradient descent on realised cost, through the replay and the plan."""
+
+import math
+from copy import deepcopy
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from evlayers.calibration import distributed
+from evlayers.calibration.config import Config
+from evlayers.calibration.criterion import Criterion
+from evlayers.calibration.oracle import oracle
+from evlayers.calibration.planner import Planner, costs_of
+from evlayers.calibration.policies import Tally, happened, tally, tally_plans
+from evlayers.calibration.sizing import sized
+from evlayers.calibration.state import State, prefixed, section
+from evlayers.data.sitedays import Batch, SiteDays
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """A point of the learning curve, in money a day. Epoch 0 is the start."""
+
+    epoch: int
+    training_loss: float | None
+    validation_loss: float
+    failed_days: int
+
+
+class Trainer:
+    """Trains a planner an epoch at a time, and remembers the weights that validated best.
+
+    What is validated is a running average of the weights, since a few days give a noisy gradient.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        planner: Planner,
+        training: SiteDays,
+        validation: SiteDays,
+        device: torch.device,
+    ) -> None:
+        self.config, self.device = config, device
+        self.training, self.validation = training, validation
+        self.planner = deepcopy(planner).to(device)
+        self.planner.layer.tolerance = config.training.tolerance
+        self.average, self.best = deepcopy(self.planner), deepcopy(planner).to(device)
+        self.criterion = Criterion(config).to(device)
+        self.curve: list[Epoch] = []
+        self._parameters = [p for p in self.planner.parameters() if p.requires_grad]
+        self._optimiser = self._adam()
+        self._floors = [self._floor(days) for days in (training, validation)]
+        module = _Rehearsal(config, self.planner, training, device)
+        self._rehearse = distributed.synchronised(module) if self._parameters else module
+
+    @property
+    def best_epoch(self) -> int:
+        return min(self.curve, key=lambda point: point.validation_loss).epoch
+
+    @property
+    def finished(self) -> bool:
+        if not self.curve:
+            return False
+        settings, done = self.config.training, self.curve[-1].epoch
+        stalled = done - self.best_epoch >= settings.patience
+        return stalled or done >= settings.epochs or not self._parameters
+
+    def advance(self) -> Epoch:
+        """Run the next epoch; the first call only validates the start."""
+        epoch = len(self.curve)
+        training_loss, failed = self._descend(epoch) if epoch else (None, 0)
+        with torch.no_grad(), sized(self.config, self.average, self.training, self.device):
+            run = partial(tally_plans, self.config, self.average)
+            days = tally(run, self.validation, self.device)
+        loss = float(self.criterion.score(days)) - self._floors[1]
+        self.curve.append(Epoch(epoch, training_loss, loss, failed + _failures(days)))
+        if self.best_epoch == epoch:
+            self.best.load_state_dict(self.average.state_dict())
+        return self.curve[-1]
+
+    def to_state(self) -> State:
+        """All that the next epoch depends on."""
+        tensors: dict[str, Tensor] = {}
+        for name, module in self._modules().items():
+            tensors |= prefixed(name, module.state_dict())
+        for index, moments in self._optimiser.state_dict()["state"].items():
+            tensors |= prefixed(f"adam.{index}", moments)
+        return {"curve": [asdict(point) for point in self.curve]}, tensors
+
+    def load_state(self, facts: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        self.curve = [Epoch(**point) for point in facts["curve"]]
+        for name, module in self._modules().items():
+            module.load_state_dict(section(name, tensors))
+        moments = {i: section(f"adam.{i}", tensors) for i in range(len(self._parameters))}
+        state = {index: deepcopy(values) for index, values in moments.items() if values}
+        self._optimiser.load_state_dict(self._optimiser.state_dict() | {"state": state})
+
+    def _descend(self, epoch: int) -> tuple[float, int]:
+        settings = self.config.training
+        # Seeded by epoch, so that resuming needs no generator's state.
+        order = np.random.default_rng([settings.seed, epoch]).permutation(len(self.training))
+        seen = []
+        for rows in np.array_split(order, math.ceil(len(order) / settings.batch_days)):
+            batch = self.training.batch(rows[distributed.share(len(rows))], self.device)
+            days = Tally(*distributed.gathered(self._rehearse(batch), len(rows)))
+            self._step(days)
+            seen.append(torch.stack(days).detach())
+        days = Tally(*torch.cat(seen, -1))
+        return float(self.criterion.score(days)) - self._floors[0], _failures(days)
+
+    def _step(self, days: Tally) -> None:
+        settings = self.config.training
+        self._optimiser.zero_grad()
+        # In units of the cost at the start, so that one `clip` suits any site and currency. Each
+        # process holds its own days' part of the gradient, and the parts are then averaged.
+        unit = abs(self.curve[0].validation_loss + self._floors[1]) or 1.0
+        (self.criterion(days) * distributed.processes() / unit).backward()
+        for parameter in self._parameters:
+            if parameter.grad is not None:
+                parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
+        nn.utils.clip_grad_norm_(self._parameters, settings.clip)
+        self._optimiser.step()
+        self.criterion.update(days)
+        with torch.no_grad():
+            for mean, now in zip(self.average.parameters(), self.planner.parameters(), strict=True):
+                mean.lerp_(now, 1 - settings.averaging)
+
+    def _adam(self) -> torch.optim.Optimizer:
+        settings = self.config.training
+        learned = [(n, p) for n, p in self.planner.named_parameters() if p.requires_grad]
+        constants = [p for name, p in learned if name.endswith(".raw")]
+        networks = [p for name, p in learned if not name.endswith(".raw")]
+        rate, decay = settings.network_learning_rate, settings.weight_decay
+        groups = [
+            {"params": constants, "lr": settings.learning_rate, "weight_decay": 0.0},
+            {"params": networks, "lr": rate, "weight_decay": decay},
+        ]
+        return torch.optim.AdamW(groups, betas=(0.8, 0.99))
+
+    def _floor(self, days: SiteDays) -> float:
+        """What is taken off the reported loss: for regret, the mean cost in hindsight."""
+        if self.config.training.loss != "regret":
+            return 0.0
+        costs = costs_of(self.config)
+        best = tally(lambda batch: Tally.of(oracle(happened(batch), costs)), days, self.device)
+        return float(best.cost.mean())
+
+    def _modules(self) -> dict[str, nn.Module]:
+        return {name: getattr(self, name) for name in ("planner", "average", "best", "criterion")}
+
+
+class _Rehearsal(nn.Module):
+    """From a batch to its `Tally` in one `forward`, however often it plans, as DDP requires."""
+
+    def __init__(
+        self, config: Config, planner: Planner, training: SiteDays, device: torch.device
+    ) -> None:
+        super().__init__()
+        self.planner = planner
+        self._sized = partial(sized, config, planner, training, device)
+        self._run = partial(tally_plans, config, planner)
+
+    def forward(self, batch: Batch) -> Tensor:
+        with self._sized():
+            values = torch.stack(self._run(batch))
+        # Days on which no plan mattered must still give every process a gradient to share.
+        return values + 0 * sum(p.sum() for p in self.parameters() if p.requires_grad)
+
+
+def _failures(days: Tally) -> int:
+    return int((days.solved == 0).sum())

@@ -1,0 +1,166 @@
+"""The main job: fit a site's sets, tune the baselines, and train the layer."""
+
+import hashlib
+import itertools
+import json
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from evlayers.calibration import distributed
+from evlayers.calibration.config import Config
+from evlayers.calibration.fitting import fit_starts
+from evlayers.calibration.history import Split, complete, site_days, split_days
+from evlayers.calibration.planner import Planner
+from evlayers.calibration.policies import CAPPED, happened
+from evlayers.calibration.run import Run
+from evlayers.calibration.search import scaled_planner, search_radii, tune_cap
+from evlayers.calibration.sizing import size_for_good
+from evlayers.calibration.state import State
+from evlayers.calibration.trainer import Trainer
+from evlayers.data.features import Scaling
+from evlayers.data.history import History
+from evlayers.data.readers import Prices, Sessions
+from evlayers.data.sitedays import SiteDays
+from evlayers.devices import resolve_device
+from evlayers.errors import InputError
+
+
+class Progress(Protocol):
+    def __call__(self, stage: str, done: int, total: int, detail: str = "") -> None: ...
+
+
+def quiet(stage: str, done: int, total: int, detail: str = "") -> None:
+    """Progress that goes nowhere."""
+
+
+def train(
+    config: Config,
+    sessions: Sessions | None = None,
+    prices: Prices | None = None,
+    *,
+    device: str | torch.device = "cpu",
+    progress: Progress | None = None,
+    checkpoint: Callable[[dict[str, Any], dict[str, Tensor]], None] | None = None,
+    resume: State | None = None,
+) -> Run:
+    """Train on the days before the test days, which nothing here reads.
+
+    Args:
+        config: from `load_config`.
+        sessions: from `read_sessions`; by default the config's files.
+        prices: from `read_prices`; by default the config's files or tariff.
+        device: where to plan and replay.
+        progress: told of each stage as it advances.
+        checkpoint: given facts and tensors after each epoch, in the leading process.
+        resume: the last that `checkpoint` was given. The result is as if nothing had stopped.
+    """
+    device, progress = resolve_device(device), progress or quiet
+    sessions, prices = complete(config, sessions, prices)
+    days, history = site_days(config, sessions, prices), History.of(sessions, prices)
+    split = split_days(config, days.dates)
+    scaling = Scaling.fit(days.between(None, split.validation_from))
+    training, validation, sizing = _parts(config, days.scaled(scaling), split)
+    past = training.batch(device=device)
+    starts = fit_starts(config, past.expected, happened(past))
+    del past
+
+    identity = _identity(config, history)
+    if resume is None:
+        caps = _tune_caps(config, training, device, progress)
+        tried = itertools.count(1)
+
+        def tick() -> None:
+            done = next(tried)
+            progress("searching radii", done, done + 1)
+
+        grid = search_radii(config, starts, training, validation, device, tick)
+        progress("searching radii", 1, 1)
+    else:
+        _require_same(identity, resume[0])
+        caps, grid = resume[0]["caps"], resume[0]["grid"]
+
+    factors = grid if config.training.start == "grid" else {}
+    learner = scaled_planner(config, starts, factors, learning=True)
+    trainer = Trainer(config, learner, training, validation, device)
+    if resume is not None:
+        trainer.load_state(*resume)
+    while not trainer.finished:
+        point = trainer.advance()
+        if checkpoint is not None and distributed.is_leader():
+            facts, tensors = trainer.to_state()
+            checkpoint(facts | identity | {"caps": caps, "grid": grid}, tensors)
+        total = point.epoch if trainer.finished else config.training.epochs
+        progress("training", point.epoch, total, f"validation loss {point.validation_loss:,.2f}")
+    if failed := sum(point.failed_days for point in trainer.curve):
+        warnings.warn(
+            f"no plan was found for {failed} of the days tried in all epochs; they gave no "
+            "gradient, and counted in validation as if nothing was offered",
+            stacklevel=2,
+        )
+
+    layers = {
+        "nominal": Planner(config, {}).to(device),
+        "classical": Planner(config, starts).to(device),
+        "grid": scaled_planner(config, starts, grid).to(device),
+        "learned": trainer.best,
+    }
+    scores = {
+        name: size_for_good(config, planner, sizing, device)
+        for name, planner in layers.items()
+        if len(sizing) and planner.layer.price is not None
+    }
+    curve, best = trainer.curve, trainer.best_epoch
+    return Run(config, layers, caps, grid, split, curve, best, history, scaling, scores, device)
+
+
+def _parts(config: Config, days: SiteDays, split: Split) -> tuple[SiteDays, SiteDays, SiteDays]:
+    """Training days, validation days, and the days that do nothing but size the price set."""
+    training, held_out, _ = days.split(split.validation_from, split.test_from)
+    coverage = config.model.coverage
+    if coverage is None:
+        return training, held_out, held_out[:0]
+    needed = max(math.ceil(coverage / (1 - coverage) - 1e-9), 1)
+    if min(len(training), len(held_out) // 2) < needed:
+        raise InputError(
+            f"model.price.coverage = {coverage:g} needs {needed} training and {2 * needed} "
+            f"validation days, and there are {len(training)} and {len(held_out)}; lower it, or "
+            "change split.validation_share"
+        )
+    return training, held_out[::2], held_out[1::2]
+
+
+def _tune_caps(
+    config: Config, days: SiteDays, device: torch.device, progress: Progress
+) -> dict[str, float]:
+    caps: dict[str, float] = {}
+    for name in CAPPED:
+        progress("tuning caps", len(caps), len(CAPPED), name)
+        caps[name] = tune_cap(config, name, days, device)
+    progress("tuning caps", len(caps), len(CAPPED))
+    return caps
+
+
+def _identity(config: Config, history: History) -> dict[str, str]:
+    """Digests of what a checkpoint depends on. The data may have moved, but not changed."""
+    settings = config.model_dump(mode="json", exclude={"sessions", "prices", "evaluation"})
+    data = hashlib.sha256()
+    for array in history.to_state()[0].values():
+        data.update(array.tobytes())
+    return {
+        "config_digest": hashlib.sha256(json.dumps(settings).encode()).hexdigest(),
+        "data_digest": data.hexdigest(),
+    }
+
+
+def _require_same(identity: dict[str, str], facts: dict[str, Any]) -> None:
+    for key, digest in identity.items():
+        if facts.get(key) != digest:
+            raise InputError(
+                f"the {key.removesuffix('_digest')} has changed since the checkpoint was written; "
+                "restore it, or start again with --overwrite"
+            )
