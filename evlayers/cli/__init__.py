@@ -7,7 +7,6 @@ torch, pandas and rich only inside `run`, so that `--help` answers at once.
 import argparse
 import os
 import sys
-import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.util import find_spec
@@ -39,8 +38,7 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = console.show_warning
+        with console.plain_warnings():
             status = _run(argv)
         sys.stdout.flush()
     except (InputError, SolveError) as error:

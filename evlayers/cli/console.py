@@ -4,7 +4,11 @@ import json
 import math
 import os
 import re
+import shutil
 import sys
+import textwrap
+import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +16,7 @@ from typing import Any
 # Control characters in a user's file could otherwise move the cursor or retitle the terminal.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _UNLIMITED_WIDTH = 10_000
+_LOG_SECONDS = 5
 
 
 def leads() -> bool:
@@ -19,8 +24,12 @@ def leads() -> bool:
     return os.environ.get("RANK", "0") == "0" or "WORLD_SIZE" not in os.environ
 
 
-def say(text: str = "") -> None:
-    """Print a line of results."""
+def say(text: str = "", *, wrap: bool = False) -> None:
+    """Print a line of results. `wrap` breaks prose between words to fit a terminal."""
+    if wrap and sys.stdout.isatty():
+        text = textwrap.fill(
+            text, min(shutil.get_terminal_size().columns, 100), break_on_hyphens=False
+        )
     if leads():
         print(_printable(text, sys.stdout.encoding))
 
@@ -36,12 +45,24 @@ def warn(text: str) -> None:
 
 
 def error(text: str) -> None:
-    note(f"error: {text}")
+    """Print why a command fails, in any process: `torchrun` stops the others before they can."""
+    rank = "" if leads() else f" in process {os.environ['RANK']}"
+    print(_printable(f"error{rank}: {text}", sys.stderr.encoding), file=sys.stderr)
 
 
-def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    """Stands in for `warnings.showwarning`, without the source line."""
-    warn(str(message))
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Print each of Python's warnings once, without its source line."""
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            warn(str(message))
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
 
 
 def print_json(document: Any) -> None:
@@ -92,7 +113,7 @@ def print_table(
 def progress() -> Iterator[Callable[..., None]]:
     """Yield `update(stage, done, total, detail="")`.
 
-    A terminal gets a bar for each stage; a log file gets a line at each tenth of a stage.
+    A terminal gets a bar for each stage; a log file gets a line now and then, and at each end.
     """
     if not (leads() and sys.stderr.isatty()):
         yield _Log()
@@ -122,12 +143,11 @@ def progress() -> Iterator[Callable[..., None]]:
 
 class _Log:
     def __init__(self) -> None:
-        self._tenths: dict[str, int] = {}
+        self._last = time.monotonic()
 
     def __call__(self, stage: str, done: int, total: int, detail: str = "") -> None:
-        tenth = 10 * done // max(total, 1)
-        if self._tenths.get(stage) != tenth:
-            self._tenths[stage] = tenth
+        if done >= total or time.monotonic() - self._last >= _LOG_SECONDS:
+            self._last = time.monotonic()
             note(f"{stage} {done}/{total}  {detail}".rstrip())
 
 

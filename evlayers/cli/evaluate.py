@@ -1,0 +1,58 @@
+"""`evlayers evaluate`."""
+
+import argparse
+
+from evlayers.cli import console, inputs
+from evlayers.report.findings import Findings
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    inputs.add_run(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    parser.add_argument(
+        "--no-sharing",
+        action="store_true",
+        help="follow each plan to the letter, as chargers do without a load manager",
+    )
+    parser.add_argument(
+        "--walk-forward",
+        type=inputs.number(int, 1),
+        metavar="N",
+        help="cut the test days into N blocks, and train again on all days before each",
+    )
+    inputs.add_data(parser, default="the run's")
+
+
+def run(args: argparse.Namespace) -> int:
+    from evlayers.calibration.evaluation import evaluate
+    from evlayers.calibration.storage import load_run
+    from evlayers.calibration.walk_forward import walk_forward
+
+    trained = load_run(args.run, args.device)
+    sessions, prices = inputs.read_data(args, inputs.with_flags(args, trained.config))
+    sharing = False if args.no_sharing else None
+    with console.progress() as progress:
+        if args.walk_forward:
+            evaluation = walk_forward(
+                trained,
+                sessions,
+                prices,
+                folds=args.walk_forward,
+                sharing=sharing,
+                progress=progress,
+            )
+        else:
+            evaluation = evaluate(trained, sessions, prices, sharing=sharing, progress=progress)
+    if args.json:
+        console.print_json(evaluation.summary())
+    else:
+        print_findings(Findings(evaluation.summary(), prices.currency if prices else None))
+    return 0
+
+
+def print_findings(findings: Findings) -> None:
+    console.say(f"{findings.period}. {findings.units}\n")
+    console.print_table(findings.header(), map(findings.row, findings.policies), bold="learned")
+    console.say()
+    for sentence in (findings.verdict(), *findings.caveats()):
+        console.say(sentence, wrap=True)

@@ -1,0 +1,102 @@
+"""The arguments that name a run, a device and data files, and reading what they name."""
+
+import argparse
+import shlex
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from evlayers.cli import console
+from evlayers.cli.reading import add_reading_flags, with_reading_flags
+from evlayers.errors import InputError
+
+if TYPE_CHECKING:
+    from evlayers.calibration.config import Config
+    from evlayers.data.readers import Prices, Sessions
+
+
+def add_run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", type=Path, metavar="RUN", help="the folder that 'train' wrote")
+
+
+def add_data(parser: argparse.ArgumentParser, *, default: str, new_days: bool = False) -> None:
+    """Add --sessions, --prices, --device and the reading flags. `default` names the usual files."""
+    parser.add_argument(
+        "--sessions",
+        type=Path,
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        required=new_days,
+        help="the visits to plan for; they need no outcomes"
+        if new_days
+        else f"charging sessions (default: {default})",
+    )
+    parser.add_argument(
+        "--prices",
+        type=Path,
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help=f"{'forecast' if new_days else 'forecast and realised'} prices (default: {default})",
+    )
+    parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N (default: cpu)")
+    add_reading_flags(parser)
+
+
+def with_flags(args: argparse.Namespace, config: "Config") -> "Config":
+    """The config, with the files and the ways of reading them that the command line gives."""
+    config = config.with_files(sessions=args.sessions, prices=args.prices)
+    options = {
+        "sessions": with_reading_flags(args, config.sessions),
+        "prices": with_reading_flags(args, config.prices),
+    }
+    return config.model_copy(update=options)
+
+
+def read_data(
+    args: argparse.Namespace, config: "Config", *, outcomes: bool = True
+) -> tuple["Sessions", "Prices | None"]:
+    """Read the files that `with_flags` put in `config`, and say what was skipped or assumed."""
+    from evlayers.calibration.history import read_files
+
+    for kind, paths in (("sessions", config.sessions.paths), ("prices", config.prices.paths)):
+        for path in paths:
+            if not (getattr(args, kind) or path.exists()):
+                raise InputError(
+                    f"the config names the {kind} file {path}, which is not there; "
+                    f"give its place with --{kind}"
+                )
+    sessions, prices = read_files(config, outcomes=outcomes)
+    for kind, reading in (("sessions", sessions), ("prices", prices)):
+        for message in reading.messages if reading else []:
+            console.note(f"{kind}: {message}")
+    return sessions, prices
+
+
+def require_not_input(out: Path, config: "Config", run: Path) -> None:
+    """Refuse to write over a file that the command reads."""
+    inputs = [*config.sessions.paths, *config.prices.paths, run / "run.json"]
+    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
+        raise InputError(f"--out {out} is one of the inputs; give another name")
+
+
+def number(kind: type[int] | type[float], least: float) -> Callable[[str], float]:
+    """An argparse type for a finite number of at least `least`."""
+
+    def parse(text: str) -> float:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = float("nan")
+        if not least <= value < float("inf"):
+            what = "whole number" if kind is int else "number"
+            raise argparse.ArgumentTypeError(f"{text!r} is not a {what} of {least:g} or more")
+        return value
+
+    return parse
+
+
+def command(*words: object) -> str:
+    """A command line that can be pasted, whatever the paths in it hold."""
+    return shlex.join(["evlayers", *map(str, words)])

@@ -1,0 +1,1 @@
+"""Plans for other programs: tables, JSON and OCPP requests."""

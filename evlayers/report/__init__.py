@@ -1,0 +1,1 @@
+"""A run's results for people: in words, and as one HTML file."""

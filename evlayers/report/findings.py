@@ -1,0 +1,150 @@
+"""An evaluation in words and table cells, the same in the terminal and in the report."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+MEANINGS = {
+    "uncontrolled": "everyone charges at once",
+    "tuned_cap": "the same, under a tuned constant cap",
+    "earliest_deadline": "first to leave goes first, under a cap",
+    "least_laxity": "least slack goes first, under a cap",
+    "nominal": "planned on the forecast alone",
+    "classical": "sets fitted by statistics",
+    "grid": "classical, with searched radii",
+    "learned": "sets trained on realised cost",
+    "oracle": "the best plan in hindsight",
+}
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`summary` is what `Evaluation.summary` returns."""
+
+    summary: dict[str, Any]
+    currency: str | None = None
+
+    @property
+    def policies(self) -> dict[str, dict[str, Any]]:
+        return dict(self.summary["policies"])
+
+    @property
+    def rival(self) -> str:
+        """The cheapest other policy that could be run."""
+        return min(self._baselines, key=self.cost)
+
+    @property
+    def _baselines(self) -> list[str]:
+        return [name for name in self.policies if name not in ("learned", "oracle")]
+
+    @property
+    def period(self) -> str:
+        days, first, last = (self.summary[key] for key in ("days", "first_day", "last_day"))
+        return f"{days:,} test days, {first} to {last}" if days > 1 else f"1 test day, {first}"
+
+    @property
+    def units(self) -> str:
+        return f"Mean costs a day{f', in {self.currency}' if self.currency else ''}."
+
+    def cost(self, name: str) -> float:
+        return float(self.policies[name]["mean_cost"])
+
+    def above_learned(self, name: str) -> tuple[float, float, float]:
+        """A policy's mean cost less the learned one's, and its interval; NaN without one."""
+        found = self.summary["differences"][name]["learned"]
+        mean, low, high = (found[key] for key in ("mean", "low", "high"))
+        if self.summary["days"] < 2 or low is None or high is None:
+            return mean, math.nan, math.nan
+        return mean, low, high
+
+    def saving(self, name: str) -> float:
+        """The share of a policy's mean cost that the learned one saves; NaN unless it is a cost."""
+        return 1 - self.cost("learned") / self.cost(name) if self.cost(name) > 0 else math.nan
+
+    def money(self, value: float, sign: str = "") -> str:
+        """All amounts get the same decimals: enough for four digits of the largest."""
+        largest = max(abs(self.cost(name)) for name in self.policies)
+        decimals = 0 if largest >= 1000 else 1 if largest >= 100 else 2 if largest >= 1 else 4
+        return f"{value:{sign}z,.{decimals}f}"
+
+    def header(self) -> list[str]:
+        return [
+            "policy",
+            "cost",
+            "vs learned",
+            f"{percent(self.summary['confidence'])} interval",
+            f"CVaR{100 * self.summary['cvar_level']:g}",
+            "unmet",
+            "peak kW",
+        ]
+
+    def row(self, name: str) -> list[str]:
+        policy, difference, interval = self.policies[name], "", ""
+        if name != "learned":
+            mean, low, high = self.above_learned(name)
+            difference = self.money(mean, "+")
+            if not math.isnan(low):
+                interval = f"{self.money(low, '+')} to {self.money(high, '+')}"
+        return [
+            name,
+            self.money(policy["mean_cost"]),
+            difference,
+            interval,
+            self.money(policy["cvar"]),
+            f"{policy['unmet_share']:z.1%}",
+            f"{policy['peak_kw']:,.1f}",
+        ]
+
+    def verdict(self) -> str:
+        """How the learned policy stands against the best of the others, win or lose."""
+        mean, low, high = self.above_learned(self.rival)
+        saving = self.saving(self.rival)
+        amount = self.money(abs(mean)) if math.isnan(saving) else f"{abs(saving):.1%}"
+        if abs(mean) <= 1e-6 * abs(self.cost(self.rival)):
+            return f"The learned policy costs the same as the best baseline, {self.rival}."
+        claim = (
+            f"The learned policy costs {amount} {'less' if mean > 0 else 'more'} than "
+            f"the best baseline, {self.rival}"
+        )
+        if math.isnan(low):
+            return f"{claim}; these are too few days to tell that from chance."
+        if low <= 0 <= high:
+            return f"{claim}, but the interval includes zero: it may be chance."
+        close = [name for name in self._baselines if self.above_learned(name)[1] <= 0]
+        if mean > 0 and close:
+            return f"{claim}. That interval excludes zero, but not that of {' or '.join(close)}."
+        return f"{claim}, and the interval excludes zero."
+
+    def caveats(self) -> list[str]:
+        """What a reader needs in order to judge the table."""
+        sentences = [
+            "Power that a vehicle leaves unused is shared among the others, which needs a load "
+            "manager; 'evaluate --no-sharing' shows the cost without one."
+            if self.summary["sharing"]
+            else "Plans are followed without sharing: power that a vehicle leaves unused is lost."
+        ]
+        coverage = [
+            f"{name} {share:.0%}"
+            for name, share in self.summary["coverage"].items()
+            if share is not None
+        ]
+        if coverage:
+            sentences.append(
+                f"Coverage, the test days whose prices lay in the price set: "
+                f"{', '.join(coverage)}. A set tuned for cost need not cover, "
+                "unless the config states a coverage."
+            )
+        failed = [
+            f"{name} {policy['failed_days']}"
+            for name, policy in self.policies.items()
+            if policy["failed_days"]
+        ]
+        if failed:
+            sentences.append(
+                f"Days not solved, and so charged as if nothing was offered: {', '.join(failed)}."
+            )
+        return sentences
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:g}%"
