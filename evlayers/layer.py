@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Literal
 import torch
 from torch import Tensor, nn
 
+from evlayers.backends import native
+from evlayers.backends.diagnosis import diagnose
 from evlayers.backends.problem import Problem, Solution
 from evlayers.days import Days
 from evlayers.devices import require_float64
@@ -35,6 +37,10 @@ _FAILURES = {
     Status.INFEASIBLE: "is infeasible",
     Status.UNBOUNDED: "is unbounded",
     Status.NOT_CONVERGED: "did not converge",
+}
+_PROVEN = {
+    Status.INFEASIBLE: "no plan meets every need and limit; set shortfall_price to plan for less",
+    Status.UNBOUNDED: "the cost falls without end; set max_power, site_limit or smoothing",
 }
 _FAILURES_SHOWN = 3
 
@@ -90,14 +96,12 @@ class ChargingLayer(nn.Module):
 
     def forward(self, days: Days, warm_start: Plan | Tensor | None = None) -> Plan:
         """Plan a batch of days. `warm_start` is an earlier plan, or its power (B, N, T) in kW."""
-        from evlayers.backends.diagnosis import diagnose
-
         problem = self.problem(days)
         start = _start(warm_start, days)
         backend = self._choose_backend(problem)
         solve = partial(_solve, backend, tolerance=self.tolerance)
         solution = solve(problem, start=start)
-        status, reasons = diagnose(problem, solution.converged, solve)
+        status, reasons = _verdicts(problem, solution, solve)
         if self.on_failure == "raise":
             _raise_failures(status, reasons)
         solved = solution.converged[:, None]
@@ -132,6 +136,13 @@ class ChargingLayer(nn.Module):
             price_errors = None if self.price is None else self.price(days)
             stays = Stays(days.presence) if self.presence is None else self.presence(days)
             need = days.energy if self.energy is None else self.energy(days)
+            recourse = None if self.presence is None else self.presence.recourse(days, stays)
+            need_recourse = None if self.energy is None else self.energy.recourse(days)
+        if need_recourse is not None and stays.region is not None:
+            raise InputError(
+                "recourse in energy needs known presence, since a need is measured at plug-in; "
+                "drop the presence set, or use energy.Interval"
+            )
         max_power = days.charger_limits()
         open_steps = torch.arange(days.steps, device=days.device) >= days.first_step
         return Problem(
@@ -148,6 +159,7 @@ class ChargingLayer(nn.Module):
             costs=self._costs(days),
             smoothing=float(self.smoothing),
             constraints=self.constraints,
+            recourse=recourse or need_recourse,
         )
 
     def extra_repr(self) -> str:
@@ -197,8 +209,6 @@ class ChargingLayer(nn.Module):
     def _choose_backend(self, problem: Problem) -> str:
         if self.backend == "cvxpy":
             return "cvxpy"
-        from evlayers.backends import native
-
         obstacle = problem.needs_cvxpy() or native.unsupported(problem)
         if obstacle is None:
             return "native"
@@ -223,10 +233,8 @@ def _solve(
         nothing = problem.price.sum(-1)
         return Solution(problem.allowed.double(), problem.need, nothing, nothing.bool())
     if backend == "native":
-        from evlayers.backends import native
-
         return native.solve(problem, tolerance=tolerance, start=start)
-    from evlayers.backends import cvxpy
+    from evlayers.backends import cvxpy  # slow to load, so only on demand
 
     return cvxpy.solve(problem, tolerance=tolerance)
 
@@ -241,6 +249,20 @@ def _start(warm_start: Plan | Tensor | None, days: Days) -> Tensor | None:
         )
     require_same_device("warm_start", power, days)
     return power.detach().double()
+
+
+def _verdicts(
+    problem: Problem, solution: Solution, solve: Callable[[Problem], Solution]
+) -> tuple[tuple[Status, ...], tuple[str, ...]]:
+    """Each day's status and cause: from the plain problem, or else from the solver's certificate."""
+    plain = replace(problem, constraints=None, recourse=None)
+    status, reasons = map(list, diagnose(plain, solution.converged, solve))
+    for day, proven in enumerate(solution.proven or ()):
+        if status[day] == Status.NOT_CONVERGED and proven in _PROVEN:
+            blamed = proven == Status.INFEASIBLE and problem.constraints is not None
+            status[day] = proven
+            reasons[day] = "no plan meets your constraints as well" if blamed else _PROVEN[proven]
+    return tuple(status), tuple(reasons)
 
 
 def _raise_failures(status: tuple[Status, ...], reasons: tuple[str, ...]) -> None:

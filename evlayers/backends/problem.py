@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from evlayers.plan import Costs, Rule
+from evlayers.plan import Costs, Rule, Status
 from evlayers.sets.base import PriceErrors, Stays
+from evlayers.sets.rules import NeedRecourse, StayRecourse
 
 if TYPE_CHECKING:
     from cvxpy import Constraint, Expression
@@ -51,6 +52,7 @@ class Problem:
         costs: what is paid besides the bill.
         smoothing: `ε`, money per kW².
         constraints: the user's own, in CVXPY.
+        recourse: what the plan may wait to see.
     """
 
     price: Tensor
@@ -66,9 +68,12 @@ class Problem:
     costs: Costs
     smoothing: float
     constraints: Constraints | None = None
+    recourse: NeedRecourse | StayRecourse | None = None
 
     def needs_cvxpy(self) -> str | None:
         """The part of the problem, if any, that only CVXPY can read."""
+        if self.recourse is not None:
+            return "recourse"
         if self.costs.production_cost is not None:
             return "a production cost written in CVXPY"
         return None if self.constraints is None else "constraints written in CVXPY"
@@ -85,6 +90,7 @@ class Solution:
         converged: (B,) bool, from residuals that the backend has checked.
         iterations: (B,), where the backend counts them.
         rule: the recourse rule, if any.
+        proven: for each day, the status that the solver's own certificate shows, if it gives one.
     """
 
     power: Tensor
@@ -93,3 +99,4 @@ class Solution:
     converged: Tensor
     iterations: Tensor | None = None
     rule: Rule | None = None
+    proven: tuple[Status, ...] | None = None

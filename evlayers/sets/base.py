@@ -20,6 +20,7 @@ from evlayers.sets.domains import Positive
 from evlayers.sets.gauges import gauge
 from evlayers.sets.parameters import Parametrised, require_same_device
 from evlayers.sets.regions import Box, Region
+from evlayers.sets.rules import NeedRecourse, ScenarioRule, StayRecourse
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,13 +197,17 @@ class PresenceSet(Parametrised):
     def forward(self, days: Days) -> Stays:
         raise NotImplementedError
 
+    def recourse(self, days: Days, stays: Stays) -> StayRecourse | None:
+        """What the plan may wait to see of the stays."""
+        return None
+
     def worst_case(self, days: Days, plan: Plan) -> WorstStays:
         """The members of the set under which the plan delivers least and costs most."""
         days = days.to(torch.float64)
         stays = self(days)
         if stays.directions is None or stays.region is None:
             raise InputError(f"{type(self).__name__} leaves presence known: it has no worst case")
-        power = self._power_by_direction(plan)
+        power = plan.rule.power if isinstance(plan.rule, ScenarioRule) else plan.power[:, :, None]
         drawn = stays.directions * power
         delivered, weights = stays.region.worst(-days.step_hours * drawn.sum(-1))
         price = days.step_hours * days.price
@@ -232,9 +237,6 @@ class PresenceSet(Parametrised):
             costliest,
         )
 
-    def _power_by_direction(self, plan: Plan) -> Tensor:
-        return plan.power.double()[:, :, None]
-
 
 class EnergySet(Parametrised):
     """A set of energy needs for each vehicle. A subclass implements `forward`."""
@@ -244,6 +246,10 @@ class EnergySet(Parametrised):
     def forward(self, days: Days) -> Tensor:
         """(B, N) kWh to plan for; zero for padding."""
         raise NotImplementedError
+
+    def recourse(self, days: Days) -> NeedRecourse | None:
+        """What the plan may wait to see of the needs."""
+        return None
 
     def worst_case(self, days: Days, plan: Plan) -> WorstNeeds:
         """The largest needs in the set, and what the plan's bill is if they are met."""

@@ -1,10 +1,21 @@
-"""The worst expectation over a Kullback-Leibler ball, for fixed outcomes."""
+"""The worst expectation over a Kullback-Leibler ball."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
 import torch
 from torch import Tensor
 
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
+
 _BISECTIONS = 64
 _LOG_TILT = 40.0
+# Below this radius the dual's λ is too large for a conic solver, and the expansion to second order
+# is off by less than γ times the spread of the outcomes.
+_SMALL_GAMMA = 1e-6
 
 
 def worst_expectation(outcomes: Tensor, weights: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,3 +60,53 @@ def _tilt(exponents: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     log_total = torch.where(total > 0.5, excess.log1p(), total.log())
     tilted = tilted / total
     return tilted, (tilted * exponents).sum(-1, keepdim=True) - log_total
+
+
+def coefficients(weights: Tensor, gamma: Tensor) -> dict[str, Tensor]:
+    """What `counterpart` needs, in forms that are affine as CVXPY parameters."""
+    gamma = gamma[..., None]
+    variances = 2 * gamma * weights
+    return {
+        "gamma": gamma,
+        "weights": weights,
+        "log_weights": weights.where(weights > 0, 1.0).log(),
+        "deviations": variances.where(variances > 0, 1.0).sqrt() * (variances > 0),
+    }
+
+
+def counterpart(
+    outcomes: Expression, data: dict[str, Expression]
+) -> tuple[Expression, list[Constraint]]:
+    """A bound (M,) on each row's worst expectation, in the form that is accurate at its radius."""
+    import cvxpy as cp
+
+    gamma, weights = np.asarray(data["gamma"].value)[:, 0], np.asarray(data["weights"].value)
+    whole = gamma >= np.where(weights > 0, -np.asarray(data["log_weights"].value), 0).max(1)
+    small = ~whole & (gamma < _SMALL_GAMMA)
+    bound = cp.Variable(len(gamma))
+    constraints: list[Constraint] = []
+    if whole.any():
+        rows, columns = np.nonzero(whole[:, None] & (weights > 0))
+        constraints.append(outcomes[rows, columns] <= bound[rows])
+    if small.any():
+        rows = np.flatnonzero(small)
+        mean = cp.Variable((len(rows), 1))
+        spread = cp.multiply(data["deviations"][rows], outcomes[rows] - mean)
+        constraints += [
+            mean[:, 0] == cp.sum(cp.multiply(data["weights"][rows], outcomes[rows]), axis=1),
+            mean[:, 0] + (cp.norm(spread, 2, axis=1) if gamma[rows].any() else 0) <= bound[rows],
+        ]
+    if (~whole & ~small).any():
+        # The dual: bound ≥ γλ + t, with Σ_k λ·exp((w_k − t)/λ + log q_k) ≤ λ.
+        rows = np.flatnonzero(~whole & ~small)
+        owners, columns = np.nonzero(weights[rows] > 0)
+        multiplier, terms = cp.Variable(len(rows)), cp.Variable(len(owners))
+        level = cp.Variable(len(rows))
+        exponents = outcomes[rows[owners], columns] - level[owners]
+        exponents += cp.multiply(data["log_weights"][rows[owners], columns], multiplier[owners])
+        constraints += [
+            cp.ExpCone(exponents, multiplier[owners], terms),
+            (owners == np.arange(len(rows))[:, None]).astype(float) @ terms <= multiplier,
+            cp.multiply(data["gamma"][rows, 0], multiplier) + level <= bound[rows],
+        ]
+    return bound, constraints

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from evlayers.sets.expressions import maximiser
-from evlayers.sets.kl import worst_expectation
+from evlayers.sets import kl
+from evlayers.sets.expressions import maximiser, require_convex
 
 if TYPE_CHECKING:
     from cvxpy import Constraint, Expression
@@ -34,7 +34,7 @@ class Region:
     def counterpart(self, outcomes: Expression, data: dict[str, Expression]) -> Counterpart:
         """`max uᵀw` for each row of `outcomes` (M, K): a convex bound (M,) and its constraints.
 
-        `data` holds `tensors()` as CVXPY parameters of shape (M, K) or (M, 1).
+        `data` holds `tensors()` as CVXPY parameters of shape (M, K) or (M, 1), with values.
         """
         raise NotImplementedError
 
@@ -66,7 +66,13 @@ class KLBall(Region):
     gamma: Tensor
 
     def worst(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
-        return worst_expectation(outcomes, self.weights, self.gamma)
+        return kl.worst_expectation(outcomes, self.weights, self.gamma)
+
+    def tensors(self) -> dict[str, Tensor]:
+        return kl.coefficients(self.weights, self.gamma)
+
+    def counterpart(self, outcomes: Expression, data: dict[str, Expression]) -> Counterpart:
+        return kl.counterpart(outcomes, data)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,4 +154,5 @@ class Support(Region):
     def counterpart(self, outcomes: Expression, data: dict[str, Expression]) -> Counterpart:
         import cvxpy as cp
 
+        require_convex("the support function", self.function, outcomes.shape[1])
         return cp.hstack([self.function(outcomes[row]) for row in range(outcomes.shape[0])]), []

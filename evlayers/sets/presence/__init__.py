@@ -3,6 +3,7 @@
 from evlayers.sets.base import PresenceSet, Stays, WorstStays
 from evlayers.sets.presence.affine import Affine, Chance
 from evlayers.sets.presence.fleet import Fleet, FleetKL
+from evlayers.sets.presence.recourse import ScenarioRecourse
 from evlayers.sets.presence.scenarios import KL, Expected, Scenarios
 from evlayers.sets.presence.shifts import Shifts
 
@@ -14,6 +15,7 @@ __all__ = [
     "Fleet",
     "FleetKL",
     "PresenceSet",
+    "ScenarioRecourse",
     "Scenarios",
     "Shifts",
     "Stays",

@@ -1,0 +1,228 @@
+"""The charging problem in CVXPY, term by term, in the units of `Day`."""
+
+import cvxpy as cp
+import numpy as np
+import torch
+from torch import Tensor
+
+from evlayers.backends.cvxpy.day import Day
+from evlayers.backends.cvxpy.model import Model
+from evlayers.backends.problem import Variables
+from evlayers.errors import InputError
+from evlayers.plan import Status
+from evlayers.sets.expressions import OnTensors, require_convex
+from evlayers.sets.regions import Mixture, Region
+
+# With a price of exactly zero, any shortfall above the true one would be optimal too.
+_LEAST_SHORTFALL_PRICE = 1e-8
+
+
+def solve_static(day: Day, tolerance: float) -> tuple[Status, dict[str, Tensor]]:
+    """The plan that is fixed before the day begins."""
+    model = Model()
+    offer = Offer(model, day)
+    shortfall = meet_needs(offer)
+    offer.require_custom(shortfall)
+    total = model.above(stay_costs(offer) + offer.other_costs(shortfall))
+    outputs = [total, offer.power, shortfall]
+    status, (cost, power, lack) = model.minimise(total + offer.idle, outputs, tolerance)
+    return status, in_user_units(day, cost, power, lack)
+
+
+def in_user_units(day: Day, cost: Tensor, power: Tensor, shortfall: Tensor) -> dict[str, Tensor]:
+    shortfall = shortfall + (shortfall.clamp(min=0) - shortfall).detach()
+    return {
+        "objective": cost * day.money,
+        "power": day.to_kw(power),
+        "shortfall": day.to_fleet(shortfall * day.real * day.kwh),
+    }
+
+
+class Offer:
+    """Power (M, T) within the charger and site limits, and the costs that depend on it alone.
+
+    Where power is not allowed, its variable is cut off from the problem and pressed to zero by the
+    cost `idle`. Bounds of `0 ≤ y ≤ 0` would leave the solver no interior, and the derivative no
+    unique multiplier.
+    """
+
+    def __init__(self, model: Model, day: Day) -> None:
+        self.model, self.day = model, day
+        self.power = cp.Variable(tuple(day.allowed.shape))
+        self.allowed = model.parameter(day.allowed)
+        self.idle = cp.sum(cp.multiply(1 - self.allowed, self.power))
+        self.load = self.load_under(self.allowed)
+        model.require(self.power >= 0)
+        self.limit_chargers(self.power)
+        self.limit_site(self.load)
+
+    def load_under(self, presence: cp.Expression) -> cp.Variable:
+        drawn = cp.sum(cp.multiply(presence, self.power), axis=0)
+        return self.model.named(self.model.parameter(self.day.base_load) + drawn)
+
+    def limit_chargers(self, power: cp.Expression) -> None:
+        limits = self.day.max_power[:, None].where(self.day.allowed, torch.inf)
+        if self.day.problem.max_power.isfinite().any():
+            self._limit(power, limits)
+
+    def limit_site(self, load: cp.Expression) -> None:
+        if self.day.problem.site_limit is not None:
+            self._limit(load, self.day.of_day(self.day.problem.site_limit))
+
+    def along(self, rows: Tensor) -> cp.Expression:
+        """(M,) each vehicle's `rowᵀpower`, for `rows` (M, T)."""
+        return cp.sum(
+            cp.multiply(self.model.parameter(rows * self.day.allowed), self.power), axis=1
+        )
+
+    def along_each(self, rows: Tensor) -> cp.Variable:
+        """(M, K) the same for `rows` (M, K, T)."""
+        return self.model.named(cp.vstack([self.along(row) for row in rows.unbind(1)]).T)
+
+    def site_costs(self, load: cp.Variable) -> cp.Expression:
+        """Production cost and demand charge."""
+        model, day, problem = self.model, self.day, self.day.problem
+        costs: cp.Expression = cp.Constant(0.0)
+        if day.quadratic_cost.any():
+            rate = model.parameter(day.quadratic_cost * day.kw**2 / day.money, nonneg=True)
+            costs += rate @ cp.square(load)
+        if problem.costs.demand_charge:
+            peak = cp.max(load)
+            if problem.peak_so_far is not None:
+                peak = cp.maximum(peak, model.parameter(day.of_day(problem.peak_so_far) / day.kw))
+            charge = problem.costs.demand_charge * day.kw / day.money
+            costs += model.parameter(charge, nonneg=True) * peak
+        if problem.costs.production_cost is not None:
+            assert isinstance(problem.costs.production_cost, OnTensors)
+            function = problem.costs.production_cost.function
+            require_convex("production_cost", function, load.size)
+            money = cp.sum(function(model.named(model.parameter(day.kw) * load)))
+            costs += model.parameter(1 / day.money, nonneg=True) * money
+        return costs
+
+    def other_costs(self, shortfall: cp.Expression) -> cp.Expression:
+        """Protection against price error, shortfall and smoothing."""
+        model, day, errors = self.model, self.day, self.day.problem.price_errors
+        costs = shortfall_cost(model, day, shortfall) + smoothing_cost(model, day, self.power)
+        if errors is None:
+            return costs
+        per_kwh = day.kwh / day.money
+        if errors.directions is None:
+            outcomes = model.parameter(per_kwh) * self.load
+        else:
+            outcomes = model.parameter(day.of_day(errors.directions) * per_kwh) @ self.load
+        return costs + worst(model, day, errors.region, model.named(outcomes[None]), "prices")[0]
+
+    def require_custom(self, shortfall: cp.Expression) -> None:
+        """The user's own constraints, which are in kW and kWh."""
+        model, day, build = self.model, self.day, self.day.problem.constraints
+        if build is None:
+            return
+        variables = Variables(
+            power=model.named(
+                cp.multiply(model.parameter(day.allowed.double() * day.kw), self.power)
+            ),
+            load=model.named(model.parameter(day.kw) * self.load),
+            shortfall=model.named(model.parameter(day.kwh) * shortfall),
+        )
+        constraints = build(variables)
+        if not isinstance(constraints, list | tuple):
+            raise InputError("constraints must return a list of CVXPY constraints")
+        for constraint in constraints:
+            if not (isinstance(constraint, cp.Constraint) and constraint.is_dcp()):
+                raise InputError(f"constraints returned {constraint}, which is not convex (DCP)")
+            if constraint.parameters():
+                raise InputError("constraints holds a cvxpy.Parameter; use numbers in its place")
+            if any(
+                v.attributes["boolean"] or v.attributes["integer"] for v in constraint.variables()
+            ):
+                raise InputError("constraints holds an integer variable, which is not convex")
+        model.require(*constraints)
+
+    def _limit(self, values: cp.Expression, kw: Tensor) -> None:
+        # Where there is no limit the row reads 0 ≤ 1.
+        finite, parameter = kw.isfinite(), self.model.parameter
+        bounds = parameter((kw / self.day.kw).where(finite, 1.0))
+        self.model.require(cp.multiply(parameter(finite, nonneg=True), values) <= bounds)
+
+
+def worst(
+    model: Model, day: Day, region: Region, outcomes: cp.Expression, of: str
+) -> cp.Expression:
+    """The region's support function at each row: of "prices", of "vehicles" or of the "fleet"."""
+    data: dict[str, cp.Expression] = {}
+    for name, tensor in region.tensors().items():
+        rank = 2 if of == "prices" else 3
+        tensor = tensor.reshape((1,) * (rank - tensor.ndim) + tensor.shape)
+        rows = day.of_vehicles(tensor) if of == "vehicles" else day.of_day(tensor)
+        data[name] = model.parameter(rows.reshape(-1, rows.shape[-1]))
+    bound, constraints = region.counterpart(outcomes, data)
+    model.require(*constraints)
+    return bound
+
+
+def shortfalls(model: Model, day: Day, shape: tuple[int, ...]) -> cp.Variable:
+    variable = cp.Variable(shape)
+    model.require(variable == 0 if day.problem.costs.shortfall_price is None else variable >= 0)
+    return variable
+
+
+def shortfall_cost(model: Model, day: Day, shortfall: cp.Expression) -> cp.Expression:
+    if day.problem.costs.shortfall_price is None:
+        return cp.Constant(0.0)
+    price = day.problem.costs.shortfall_price * day.kwh / day.money
+    return model.parameter(max(price, _LEAST_SHORTFALL_PRICE)) * cp.sum(shortfall)
+
+
+def smoothing_cost(model: Model, day: Day, power: cp.Expression) -> cp.Expression:
+    if not day.problem.smoothing:
+        return cp.Constant(0.0)
+    # One small cone a vehicle, with entries near 1, is far better conditioned than one for all.
+    steps = power.shape[1]
+    rate = model.parameter(day.problem.smoothing / 2 * day.kw**2 / day.money * steps, nonneg=True)
+    return rate * cp.sum(cp.sum_squares(power / np.sqrt(steps), axis=1))
+
+
+def meet_needs(offer: Offer) -> cp.Variable:
+    """Require `delivered + shortfall ≥ need`, and return the shortfall (M,)."""
+    model, day, stays = offer.model, offer.day, offer.day.problem.stays
+    central = 0 if stays.centre is None else offer.along(day.of_vehicles(stays.centre))
+    if stays.directions is None or stays.region is None:
+        shortfall = shortfalls(model, day, day.need.shape)
+        model.require(central + shortfall == model.parameter(day.need))
+        return shortfall
+    outcomes = offer.along_each(day.of_vehicles(stays.directions))
+    if isinstance(stays.region, Mixture):
+        each = shortfalls(model, day, outcomes.shape)
+        factors = 1.0 if stays.need_factors is None else day.of_vehicles(stays.need_factors)
+        needs = (day.need[:, None] * factors).expand(outcomes.shape)
+        model.require(outcomes + each >= model.parameter(needs))
+        return model.named(worst(model, day, stays.region, each, "vehicles"))
+    shortfall = shortfalls(model, day, day.need.shape)
+    delivered = central - worst(model, day, stays.region, -outcomes, "vehicles")
+    model.require(delivered + shortfall >= model.parameter(day.need))
+    return shortfall
+
+
+def stay_costs(offer: Offer) -> cp.Expression:
+    """The bill, production cost and demand charge, at the worst that the stays allow."""
+    model, day, stays = offer.model, offer.day, offer.day.problem.stays
+    if stays.bill == "fleet":
+        assert stays.directions is not None and stays.region is not None
+        totals = [
+            scenario_cost(offer, each) for each in day.of_vehicles(stays.directions).unbind(1)
+        ]
+        return worst(model, day, stays.region, model.above(cp.hstack(totals)[None]), "fleet")[0]
+    costs = model.parameter(day.price @ day.base_load) + offer.site_costs(offer.load)
+    if stays.centre is not None:
+        costs += cp.sum(offer.along(day.price * day.of_vehicles(stays.centre)))
+    if stays.directions is not None and stays.region is not None and stays.bill == "worst":
+        bills = offer.along_each(day.price * day.of_vehicles(stays.directions))
+        costs += cp.sum(worst(model, day, stays.region, bills, "vehicles"))
+    return costs
+
+
+def scenario_cost(offer: Offer, presence: Tensor) -> cp.Expression:
+    """The bill, production cost and demand charge of the load drawn under `presence` (M, T)."""
+    load = offer.load_under(offer.model.parameter(presence * offer.day.allowed))
+    return offer.model.parameter(offer.day.price) @ load + offer.site_costs(load)
