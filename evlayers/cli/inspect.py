@@ -83,7 +83,7 @@ def _session_facts(sessions: "Sessions") -> dict[str, Any]:
         "start": _utc(arrival.min()),
         "end": _utc(frame["departure"].max()),
         "timezone": sessions.timezone,
-        "energy_kwh": _rounded(frame["energy_kwh"].sum(), 3),
+        "energy_kwh": _rounded(frame["energy_kwh"].sum(min_count=1), 3),
         "median_energy_kwh": _rounded(frame["energy_kwh"].dropna().median(), 3),
         "median_stay_hours": _rounded(hours.dropna().median(), 2),
         "stations": frame["station"].nunique(),

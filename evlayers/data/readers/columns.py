@@ -12,13 +12,27 @@ import pandas as pd
 
 from evlayers.data.readers.options import hint
 from evlayers.data.readers.stamps import SECOND, Stamps, read_stamps
-from evlayers.data.readers.table import Mask, Table, is_text
-from evlayers.data.readers.vocabulary import UNKNOWN, concepts, key
+from evlayers.data.readers.table import Mask, Table, is_text, normalise
+from evlayers.data.readers.vocabulary import UNKNOWN, concepts, key, tokens
 from evlayers.data.readers.zones import zone_in_name
 from evlayers.errors import InputError
 
 _RANGE = r"^(.*\d:\d\d.*?|\d\d?)(?: - | ?[–—~] ?| to | bis |/(?=\d{4}-))(\d.*)$"
 _TIGHT_RANGE = r"^((?:.*[ T])?\d\d?:\d\d|\d\d?)-(\d\d?(?::\d\d)?)$"
+
+
+def _has_words(name: str, term: str) -> bool:
+    return f" {' '.join(tokens(term))} " in f" {' '.join(tokens(name))} "
+
+
+def named_like(term: str, names: Sequence[str]) -> list[str]:
+    """The names that are `term`, else that have it as words, else that have it anywhere."""
+    least = 3 if term.isascii() else 2
+    return (
+        [name for name in names if key(name) == key(term)]
+        or [name for name in names if _has_words(name, term)]
+        or [name for name in names if len(key(term)) >= least and key(term) in key(name)]
+    )
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:
@@ -42,6 +56,7 @@ def split_ranges(cells: pd.Series) -> tuple[pd.Series, pd.Series] | None:
     """Both sides of cells such as "26.10.2019 00:00 - 26.10.2019 01:00"; None for other cells."""
     if not is_text(cells):
         return None
+    cells = normalise(cells, "NFKC")
     for pattern in (_RANGE, _TIGHT_RANGE):
         if not cells.dropna().iloc[:20].str.extract(pattern)[0].notna().mean() > 0.5:
             continue
@@ -116,31 +131,39 @@ class Columns:
             )
         return best[:1]
 
-    def take_time(self, role: str, rules: Sequence[str], or_empty: bool = False) -> list[str]:
+    def take_time(
+        self,
+        role: str,
+        rules: Sequence[str],
+        or_empty: bool = False,
+        among: list[str] | None = None,
+    ) -> list[str]:
         """Find a role's time: one column, or a date and a time of day.
 
         Names mislead ("Start time" may be either, "Connected time" neither), so content decides.
 
         Args:
             or_empty: take a well-named column even if nothing in it is a time.
+            among: the columns to judge by content alone, in place of those that the rules take.
         """
         if role in self.used:
             return self.used[role]
         dates: dict[str, tuple[object, ...]] = {}
         clocks: dict[str, tuple[object, ...]] = {}
-        for name in self.matching(rules):
+        for name in self.matching(rules) if among is None else among:
             sample = self.table.sample(name)
             stamps = read_stamps((split_ranges(sample) or [sample])[0])
-            place = rank(name, rules)
+            place = rank(name, rules) or ()
             numeric = not is_text(sample) or sample.str.fullmatch(r"[\d.,]+").all()
-            if sample.empty or (numeric and sample.dtype.kind != "M" and UNKNOWN in concepts(name)):
+            vague = (among is not None or UNKNOWN in concepts(name)) and zone_in_name(name) != "UTC"
+            if sample.empty or (numeric and vague and sample.dtype.kind != "M"):
                 continue
             absolute = zone_in_name(name) == "UTC" or _has_offsets(stamps)
             if stamps.dated.mean() >= 0.3:
                 timeless = not (stamps.clock > 0 * SECOND).any()
                 # Of two absolute times under like names, either will do.
                 dates[name] = (timeless, place, not absolute, absolute * len(dates))
-            elif (~np.isnat(stamps.clock)).mean() >= 0.3 and "connect" not in concepts(name):
+            elif (~np.isnat(stamps.clock)).mean() >= 0.3:
                 clocks[name] = (place, not absolute)
         found = self.only_best(role, dates)
         if not found or dates[found[0]][0]:
@@ -167,13 +190,22 @@ class Columns:
             f"Name it with {hint('columns', f'{role}=NAME')}"
         )
 
-    def rows_named(self, term: str, names: Iterable[str]) -> tuple[str, Mask] | None:
-        """The first of the columns `names` that holds the label `term`, and the rows that do."""
+    def rows_named(self, term: str, names: Iterable[str], loosely: bool = False) -> Mask | None:
+        """The rows with the label `term`, in the first of the columns `names` that has it.
+
+        Args:
+            loosely: take the one label that has `term` as a word, as "BZN|NL" has NL.
+        """
         for name in names:
             labels = self.table.labels(name)
             distinct = labels.dropna().unique()
-            if len(distinct) <= 50_000 and (same := [x for x in distinct if key(x) == key(term)]):
-                return name, labels.isin(same).to_numpy()
+            if len(distinct) > 50_000:
+                continue
+            same = [label for label in distinct if key(label) == key(term)]
+            if loosely:
+                same = [label for label in distinct if _has_words(label, term)]
+            if same and (len(same) == 1 or not loosely):
+                return labels.isin(same).to_numpy()
         return None
 
     def described(self) -> dict[str, str]:

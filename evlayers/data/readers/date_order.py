@@ -18,7 +18,8 @@ class OpenDateOrder(InputError):
 
 def in_order(fields: np.ndarray, order: str) -> Times:
     """The dates that (3, n) written numbers give in an order such as "dmy"."""
-    return calendar_days(*(fields[order.index(part)] for part in "ymd"))
+    year, month, day = (fields[order.index(part)] for part in "ymd")
+    return calendar_days(year + 2000 * (year < 70), month, day)
 
 
 def settle_dates(

@@ -1,6 +1,5 @@
 """The interval in UTC for which each row of a table of prices holds."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -21,34 +20,51 @@ from evlayers.data.readers.stamps import (
     Times,
     read_stamps,
 )
-from evlayers.data.readers.table import Mask
+from evlayers.data.readers.table import Mask, Table
 from evlayers.data.readers.vocabulary import concepts, key
 from evlayers.data.readers.zones import Clock
 
 _WHEN = "date time hour period settlement second"
 _ANY_TIME = [f"{word} | {_WHEN}" for word in ("time", "date", "hour", "period")]
 SKIPPED_HOUR = "the time is in the hour that the clock skips in spring"
+_SIDES = ("time", "start", "end")
 _TICK = np.timedelta64(1, "us")
 
 
 def find_time_columns(columns: Columns) -> list[str]:
     """The columns for start, end, time (which may be either), and a numbered hour or quarter."""
     table = columns.table
-    columns.take_time("start", [f"start | {_WHEN}"])
-    columns.take_time("end", [f"end | {_WHEN}"])
-    if not any(columns.has_dates(role) for role in ("start", "end") if role in columns.used):
-        # pandas writes its index under no name.
-        unnamed = [name for name in columns.free[:1] if re.match("column 1$|Unnamed: 0$", name)]
-        if not columns.take_time("time", _ANY_TIME):
-            columns.take("time", unnamed or columns.matching(_ANY_TIME, exact=True))
-    found = [name for role in ("time", "start", "end") for name in columns.used.get(role, [])]
-    if not found:
+
+    def found() -> list[str]:
+        return [name for role in _SIDES for name in columns.used.get(role, [])]
+
+    def dated() -> bool:
+        return any(columns.has_dates(role) for role in _SIDES if role in columns.used)
+
+    for side in ("start", "end"):
+        columns.take_time(side, [f"{side} | {_WHEN}"])
+    if not dated():
+        columns.take_time("time", _ANY_TIME)
+    if not dated():  # in a language that is not known, or under no name at all
+        clock = columns.used.pop("time", [])
+        among = [name for name in columns.free if not concepts(name) & {"other", "price"}]
+        if not columns.take_time("time", [], among=among):
+            columns.take("time", clock or columns.matching(_ANY_TIME, exact=True))
+    if not found():
         raise columns.missing("the time of each price", "start")
-    if not any((read_stamps(_left(table.sample(name))).clock > 0 * HOUR).any() for name in found):
-        counters = [f"{word} | start end settlement id time" for word in ("hour", "period")]
-        for role, rules in (("hour", counters), ("quarter", counters[1:])):
-            columns.take(role, columns.matching(rules, exact=True))
-    return found + columns.used.get("hour", []) + columns.used.get("quarter", [])
+    if not any((read_stamps(_left(table.sample(n))).clock > 0 * HOUR).any() for n in found()):
+        rules = [f"{word} | start end settlement id time" for word in ("hour", "period", "time id")]
+        for role, own in (("hour", rules), ("quarter", rules[1:2])):
+            names = columns.matching(own, exact=True)
+            columns.take(role, [name for name in names if np.isfinite(_count(table, name)).any()])
+    return found() + columns.used.get("hour", []) + columns.used.get("quarter", [])
+
+
+def _count(table: Table, name: str) -> np.ndarray:
+    """A column of numbered hours or periods, such as 7, H07 or 02X."""
+    codes, distinct = pd.factorize(table.labels(name))
+    digits = pd.Series(distinct).str.extract(r"^[A-Za-z]{0,2} ?(\d{1,3})[A-Za-z*]?$")[0]
+    return np.append(digits.astype(float), np.nan)[codes]
 
 
 def _left(cells: pd.Series) -> pd.Series:
@@ -65,7 +81,7 @@ class Intervals:
         self.table = columns.table
         self.sides: dict[str, Stamps] = {}
         self.names: dict[str, list[str]] = {}
-        for role in ("time", "start", "end"):
+        for role in _SIDES:
             if role in columns.used:
                 self._read(role)
         if "time" in self.sides and len(self.sides) > 1:  # a date, beside times of day
@@ -197,13 +213,17 @@ class Intervals:
     def _numbered(self, dates: Stamps, rows: Mask) -> tuple[Times, Times, Mask]:
         """Rows that have a date and the number of an hour, or of a shorter period, of that day."""
         name = self.columns.used["hour"][0]
-        number = self._count(name)
+        number = _count(self.table, name)
         seen = number[rows & ~np.isnan(number)]
         if len(seen) == 0:
             example = self.table.example(name, rows)
             raise self.table.error(f"{example} is no number of an hour. Set {hint('columns')}")
         passed = number - self._first_number(name, seen)
-        part = self._count(self.columns.used["quarter"][0]) if "quarter" in self.columns.used else 0
+        part = (
+            _count(self.table, self.columns.used["quarter"][0])
+            if "quarter" in self.columns.used
+            else 0
+        )
         if (parts := np.nanmax(part)) > 1:
             step = (self.options.step_minutes or (15 if parts <= 4 else 5)) * MINUTE
             since = passed * HOUR + (part - 1) * step
@@ -245,10 +265,6 @@ class Intervals:
             f"column {name!r} does not show how long a period is. "
             f"Say it with {hint('step_minutes', 'N')}"
         )
-
-    def _count(self, name: str) -> np.ndarray:
-        digits = self.table.labels(name).str.extract(r"^[A-Za-z]{0,2} ?(\d{1,3})[A-Za-z*]?$")[0]
-        return digits.astype(float).to_numpy()
 
     def _lengths(self, instants: Times, forwards: bool) -> Spans:
         """How long each price holds, from the spacing of the times."""

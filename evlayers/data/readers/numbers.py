@@ -11,7 +11,9 @@ from evlayers.data.readers.options import hint
 from evlayers.data.readers.table import BLANKS, Mask, Table, is_text, normalise
 from evlayers.data.readers.vocabulary import concepts
 
-_PLAIN = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+_DIGIT = "[0-9]"  # \d would also take the digits of other scripts
+_EXPONENT = f"([eE][-+]?{_DIGIT}+)?"
+_PLAIN = rf"[-+]?({_DIGIT}+\.?{_DIGIT}*|\.{_DIGIT}+){_EXPONENT}"
 _MONEY = r"[$€£¥¢]|eur|usd|gbp|chf|dkk|nok|sek|ct|cents?|øre|öre|kr|c|p"
 _UNIT = rf"(?i)(?:(?:{_MONEY}) ?(?:/|per) ?)?[km]?wh[re]?|{_MONEY}"
 _OTHER_MARK = {".": ",", ",": "."}
@@ -42,8 +44,8 @@ def _bare(text: pd.Series) -> pd.Series:
 
 def _fits(bare: pd.Series, decimal: str) -> Mask:
     point, group = re.escape(decimal), re.escape(_OTHER_MARK[decimal])
-    whole = rf"(\d+|[1-9]\d?\d?({group}\d\d\d)+)"
-    pattern = rf"[-+]?({whole}({point}\d*)?|{point}\d+)([eE][-+]?\d+)?"
+    whole = f"({_DIGIT}+|[1-9]{_DIGIT}{{0,2}}({group}{_DIGIT}{{3}})+)"
+    pattern = f"[-+]?({whole}({point}{_DIGIT}*)?|{point}{_DIGIT}+){_EXPONENT}"
     return bare.str.fullmatch(pattern).to_numpy(bool)
 
 

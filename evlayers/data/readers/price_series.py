@@ -6,16 +6,16 @@ from pathlib import PurePath
 import numpy as np
 import pandas as pd
 
-from evlayers.data.readers.columns import Columns, listing
+from evlayers.data.readers.columns import Columns, listing, named_like
 from evlayers.data.readers.numbers import Numbers, holds_numbers
 from evlayers.data.readers.options import PriceOptions, hint
 from evlayers.data.readers.table import Mask, Table, is_text, map_distinct
 from evlayers.data.readers.units import PriceUnit, currency, is_unit, price_unit
-from evlayers.data.readers.vocabulary import UNKNOWN, concepts, key, tokens
+from evlayers.data.readers.vocabulary import UNKNOWN, concepts, key
 
 # From the earliest known to the last. "price" is a series that does not say.
 MARKETS = ("predicted", "dayahead", "price", "actual")
-_NOT_PRICES = {"other", "component", "volume", "id", "unit", "timezone", "repeat"}
+_NOT_PRICES = {"other", "component", "volume", "id", "timezone", "repeat"}
 _TIME_WORDS = {"date", "time", "hour", "minute", "period", "start", "end"}
 _PLACES = {"area", "site", "name"}
 
@@ -51,24 +51,20 @@ def _price_columns(columns: Columns) -> list[str]:
         n for n in plain if n in numeric or (table.sample(n).empty and market_of(n) != "price")
     ]
     markets = [n for n in usable if market_of(n) != "price" and UNKNOWN not in concepts(n)]
+    hedged = [  # such as "Average price"
+        name
+        for name in columns.free
+        if _is_price_name(name) and "component" not in concepts(name) and holds_numbers(table, name)
+    ]
     kinds = (
         [name for name in usable if "nodal" in concepts(name)],
         [name for name in usable if _is_price_name(name) or name in markets],
+        hedged,
         [name for name in numeric if concepts(name) & {"value", "money"}],
         [name for name in numeric if not concepts(name) & _TIME_WORDS],
     )
     named = [name for name in plain if _is_price_name(name) and "area" not in concepts(name)]
-    return next((kind for kind in kinds if set(kind) & set(numeric)), named)
-
-
-def _named_like(term: str, names: list[str]) -> list[str]:
-    """The names that are `term`, else that have it as words, else that have it anywhere."""
-    phrase = f" {' '.join(tokens(term))} "
-    return (
-        [name for name in names if key(name) == key(term)]
-        or [name for name in names if phrase in f" {' '.join(tokens(name))} "]
-        or [name for name in names if len(key(term)) > 2 and key(term) in key(name)]
-    )
+    return next((kind for kind in kinds if set(kind) & {*numeric, *hedged}), named)
 
 
 def choose_series(
@@ -99,11 +95,13 @@ def choose_series(
     used = set()
     for term in options.selected:
         others = [name for name in columns.free if key(name) == key(term)]
-        if found := columns.rows_named(term, labels):
-            table.cells = table.cells[found[1]]
-        elif narrowed := _named_like(term, names) or others:
+        if (found := columns.rows_named(term, labels)) is not None:
+            table.cells = table.cells[found]
+        elif narrowed := others or named_like(term, names):
             names = narrowed
-        elif not _named_like(term, [*table.cells, table.title]):
+        elif (found := columns.rows_named(term, labels, loosely=True)) is not None:
+            table.cells = table.cells[found]
+        elif not named_like(term, [*table.cells, table.title]):
             continue
         used.add(term)
     if not names:
@@ -145,7 +143,7 @@ def _narrow_rows(
         whole = [kind for kind in kinds if "component" not in concepts(kind)]
         markets = {market_of(kind) for kind in kinds}
         if len(whole) == 1 < len(kinds) and _is_price_name(whole[0]):
-            table.cells = table.cells[table.labels(name) == whole[0]]
+            table.cells = table.cells[(table.labels(name) == whole[0]).to_numpy()]
         elif "price" not in markets and len(markets) == len(kinds):
             market_column = market_column or name
     slot = [*times, market_column] if market_column else times
@@ -180,7 +178,9 @@ def market_in_file_name(table: Table) -> str:
 def find_unit(table: Table, column: str, numbers: Numbers, given: str | None) -> PriceUnit:
     """The unit of a column of prices: the user's, or the nearest that the table states."""
     unit_columns = [
-        name for name in table.cells if concepts(name) - {"price", "energy"} == {"unit"}
+        name
+        for name in table.cells
+        if concepts(name) - {"price", "energy"} == {"unit"} and not holds_numbers(table, name)
     ]
     beside: list[str] = []
     for name in unit_columns:

@@ -9,6 +9,7 @@ import pandas as pd
 from evlayers.data.readers.columns import Columns, listing
 from evlayers.data.readers.combining import Part, account, check_mapping, read_parts
 from evlayers.data.readers.intervals import SKIPPED_HOUR, Intervals, find_time_columns
+from evlayers.data.readers.layouts import join_date_parts, stack_hours
 from evlayers.data.readers.numbers import read_numbers
 from evlayers.data.readers.options import PriceOptions, hint
 from evlayers.data.readers.plausibility import doubt_prices, utc_text
@@ -66,6 +67,9 @@ def prices_from(tables: list[Table], options: PriceOptions, site_timezone: str |
     """`read_prices`, for tables that are already loaded."""
     mapping = {str(role): name for role, name in options.columns.items()}
     check_mapping(tables, mapping)
+    for table in tables:
+        join_date_parts(table)
+        stack_hours(table)
 
     def read(table: Table, order: str | None) -> _PricePart:
         clock = Clock(table, options.timezone, site_timezone)
@@ -221,8 +225,19 @@ def _on_pieces(quotes: list[_Quotes], edges: Times, duplicates: str | None) -> n
         advice = "if the clock repeats this hour, set " + hint("timezone")
         if pair["source"].nunique() > 1:
             advice = "if the files are forecast and actual, put those words in their names"
+        elif apart := _labels_that_differ(quotes[pair["source"].iloc[0]].table, pair["row"]):
+            advice = f"or choose between {apart} with {hint('select', 'NAME')}"
         raise InputError(
             f"two prices for {utc_text(edges[piece[at]])}: {one} and {other}, per kWh. "
             f"Choose with {hint('duplicates', 'first, last or mean')}; {advice}"
         )
     return result.to_numpy()
+
+
+def _labels_that_differ(table: Table, rows: pd.Series) -> str:
+    """The first two names that tell two rows apart, for a message; "" if there are none."""
+    for _, cells in table.cells.loc[rows.tolist()].items():
+        names = cells.dropna().astype("str").unique()
+        if len(names) == 2 and all(name[:1].isalpha() for name in names):
+            return listing(names)
+    return ""

@@ -78,6 +78,8 @@ def find_session_columns(table: Table, options: SessionOptions, outcomes: bool) 
             columns.take(f"meter_{side}", columns.matching(rules, exact=True))
     for role, rules in _LABELS.items():
         names = columns.matching(rules, exact=True)
+        if role == "station":  # ids are often given for the newer stations only
+            names.sort(key=lambda name: table.cells[name].isna().mean() > 0.01)
         columns.take(role, [name for name in names if not table.sample(name).empty])
     return columns
 
@@ -109,8 +111,8 @@ def looks_like_sessions(table: Table) -> bool:
     names = list(table.cells)
     said = set().union(*map(concepts, names))
     energy = any(rank(n, _ENERGY[:2]) and energy_unit(n) != 1e3 for n in names)
-    visits = said & {"plug", "connect", "session", "station", "driver", "vehicle", "duration"}
-    if said & {"price", "nodal"}:
+    visits = said & {"plug", "session", "station", "driver", "vehicle", "duration"}
+    if "price" in said or any({"money", "energy"} <= concepts(name) for name in names):
         return energy and "nodal" not in said and bool(visits or {"start", "end"} <= said)
     return bool(energy or visits or "declared" in said)
 

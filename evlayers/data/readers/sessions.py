@@ -148,7 +148,7 @@ def _select(columns: Columns, options: SessionOptions) -> None:
         if found is None:
             choices = f"; {places[0]!r} holds {listing(known)}" if places else ""
             raise table.error(f"no row names {term!r}{choices}. Change {hint('select')}")
-        keep |= found[1]
+        keep |= found
     table.cells = table.cells[keep]
 
 
@@ -206,12 +206,16 @@ def _departures(
     arrival, departure = times["arrival"], times["departure"]
     # Times written to the minute hide a stay of seconds, whose energy would be lost.
     hidden = (departure == arrival) & (energy > 0)
-    if "duration" not in columns.used or ("departure" in columns.used and not hidden.any()):
+    dated = "departure" in columns.used and columns.has_dates("departure")
+    if "duration" not in columns.used or (dated and not hidden.any()):
         return departure
     hours = read_hours(columns.table, columns.used["duration"][0], decimal)
     by_length = arrival + np.round(hours.clip(-1e5, 1e5) * 3600) * SECOND
     if "departure" not in columns.used:
         return by_length
+    if not dated:  # a time of day alone does not say how many nights have passed
+        nights = np.nan_to_num(np.round((by_length - departure) / DAY)).clip(0)
+        departure = np.where(nights > 0, by_length, departure)
     return np.where(hidden & (hours < 1 / 60), by_length, departure)
 
 

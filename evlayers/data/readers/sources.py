@@ -118,8 +118,11 @@ def _from_bytes(name: str, data: bytes, options: Options, packed: bool = False) 
             raise InputError(f"{name}: the file is empty. Export it again")
         if re.match(rb"\s*<[?!\w]", data):
             raise InputError(f"{name}: this is XML or a web page. Download the table as CSV")
-        is_json = re.match(rb"\s*(\{|\[\s*[{\[\]])", data)
-        table = _from_json(name, data) if is_json else read_delimited(name, data, options)
+        if lead := re.match(rb"\s*(?:(?:```|//).*\n\s*)*(?=\{|\[\s*[{\[\]])", data):
+            blanked = re.sub(rb".", b" ", lead[0]) + data[lead.end() :]
+            table = _from_json(name, blanked.rstrip().removesuffix(b"```"))
+        else:
+            table = read_delimited(name, data, options)
         table.notes += notes
         yield table
 

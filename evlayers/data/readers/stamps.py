@@ -56,6 +56,7 @@ _CLOCK = (
 _JOIN = r"(?:T|[ ,_:-]+(?:(?:at|um|à|kl\.?|klo) )?)"
 _PATTERNS = [
     *(re.compile(rf"(?:{_WORD}+\.?,? )??{date}(?:{_JOIN}{_CLOCK})?", re.I) for date in _DATES),
+    re.compile(rf"{_WORD}+ (?P<name>{_WORD}{{3}}) +(?P<day>00?) {_CLOCK} (?P<year>0000)", re.I),
     re.compile(rf"(?=00?(?::00| ?[ap]\.?m|h00|\.00\.00$)){_CLOCK}", re.I),
 ]
 _TO_SHAPE = bytes.maketrans(b"123456789", b"0" * 9)
@@ -148,7 +149,15 @@ def read_stamps(cells: pd.Series) -> Stamps:
     if filled.any() and cells.iloc[np.flatnonzero(filled)[:50]].str.fullmatch(number).mean() > 0.5:
         digits = cells.where(cells.str.fullmatch(number)).str.replace(",", ".")
         return _from_numbers(digits.astype(float).to_numpy(), filled)
-    return _from_text(normalise(cells, "NFKC"), filled)
+    stamps = _from_text(normalise(cells, "NFKC"), filled)
+    # A spreadsheet leaves serial numbers in the cells that have lost their format.
+    rest = np.flatnonzero(filled & ~stamps.dated & np.isnat(stamps.clock))
+    serials = rest[cells.iloc[rest].str.fullmatch(r"[3-7][0-9]{4}\.[0-9]+").to_numpy(bool)]
+    if len(serials):
+        found = _from_numbers(cells.iloc[serials].astype(float).to_numpy(), filled[serials])
+        stamps.dated[serials], stamps.day[serials] = found.dated, found.day
+        stamps.clock[serials] = found.clock
+    return stamps
 
 
 def _from_wall(wall: Times, filled: Mask) -> Stamps:

@@ -40,6 +40,7 @@ BLANKS = [
     "null",
 ]
 _DATA = re.compile(r"[-+]?[\d.,]+$|\d{1,4}[-/.]\d\d?[-/.]\d|.*\d:\d\d:\d\d|\d\d?:\d\d")
+_HOUR = re.compile(r"(?i)(he?|hour|hr|stunde|hora)?[ _]?\d\d?[ab]?(:\d\d)?( ?- ?\d\d?(:\d\d)?)?")
 _TOTAL = re.compile(r"(grand)?(totals?|totaal|totalt|totale|sum|summe|gesamt|average|mean)")
 
 
@@ -128,7 +129,9 @@ def normalise(text: pd.Series, form: Literal["NFC", "NFKC"]) -> pd.Series:
     if not foreign.any():
         return text
     plain = map_distinct(text[foreign], lambda cell: unicodedata.normalize(form, cell))
-    return text.mask(foreign, plain)
+    text = text.copy()
+    text.iloc[np.flatnonzero(foreign)] = plain.array
+    return text
 
 
 def from_rows(rows: Sequence[Sequence[object]], numbers: Iterable[int]) -> pd.DataFrame:
@@ -147,11 +150,18 @@ def check_size(name: str, rows: int, columns: int = 0) -> None:
             )
 
 
+def hour_labels(row: Sequence[str]) -> list[str]:
+    """The cells that name a day's hours, such as "HE 1" to "HE 24"; none if they are too few."""
+    hours = [cell for cell in row if _HOUR.fullmatch(cell)]
+    return hours if len(set(hours)) >= 23 else []
+
+
 def header_score(row: Sequence[str]) -> int:
     """How much a row looks like column names: 0 if it cannot be."""
     filled = [cell for cell in row if cell]
-    data = sum(bool(_DATA.match(cell)) for cell in filled)
-    if len(filled) < 2 or data > len(filled) // 8 or filled[0].startswith("# "):
+    hours = set(hour_labels(filled))
+    data = sum(bool(_DATA.match(cell)) for cell in filled if cell not in hours)
+    if len(filled) < 2 or data > (len(filled) - len(hours)) // 8 or filled[0].startswith("# "):
         return 0
     known = sum(bool(concepts(cell) - {UNKNOWN}) for cell in filled)
     return (len(filled) + 2 * known) // (4 if data else 1)
@@ -171,6 +181,9 @@ def find_header(head: Sequence[Sequence[str]]) -> Header | None:
     """The header among the first rows of a table, joined with a row of groups or of units."""
     scores = [header_score(row) for row in head]
     if not any(scores):
+        # A lone column, or a pandas series with its nameless index.
+        if len(head) > 1 and head[0] and head[1] and not _DATA.match(head[0][0]):
+            return Header(list(head[0]), "", 1, 1) if _DATA.match(head[1][0]) else None
         return None
     at = scores.index(max(scores))
     names, height = list(head[at]), at + 1

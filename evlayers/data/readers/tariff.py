@@ -14,6 +14,7 @@ from evlayers.data.readers.results import Prices
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 WEEK: tuple[Weekday, ...] = get_args(Weekday)
 MINUTES_A_DAY = 24 * 60
+_FULL_NAMES = "monday tuesday wednesday thursday friday saturday sunday"
 
 
 def _minute(clock: str) -> int:
@@ -51,9 +52,10 @@ class Period(BaseModel):
         names = [value] if isinstance(value, str) else value
         if not isinstance(names, list | tuple):
             return value
-        groups = {"weekdays": WEEK[:5], "weekends": WEEK[5:]}
+        groups: dict[str, tuple[str, ...]] = {"weekdays": WEEK[:5], "weekends": WEEK[5:]}
         lowered = [str(name).strip().lower() for name in names]
-        return [day for name in lowered for day in groups.get(name, [name[:3]])]
+        groups |= {full: (full[:3],) for full in _FULL_NAMES.split()}
+        return [day for name in lowered for day in groups.get(name, [name])]
 
     @model_validator(mode="after")
     def _not_empty(self) -> "Period":
@@ -113,7 +115,7 @@ class Tariff(BaseModel):
         start, local = start[wanted], local[wanted]
         holiday = local.normalize().isin(pd.to_datetime(list(self.holidays)))
         number = self._period_numbers()[
-            local.month - 1, np.where(holiday, 6, local.dayofweek), local.hour * 60 + local.minute
+            local.month - 1, np.where(holiday, 6, local.day_of_week), local.hour * 60 + local.minute
         ]
         price = np.array([self.price, *(period.price for period in self.periods)])[number]
         end = start + pd.Timedelta(minutes=step)

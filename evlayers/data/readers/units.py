@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from evlayers.data.readers.vocabulary import fold, words
 
 _KWH = {"wh": 1e-3, "kwh": 1.0, "kwhr": 1.0, "mwh": 1e3, "mwhe": 1e3, "mwhr": 1e3}
+_KWH |= {"kilowatthour": 1.0, "kilowatthours": 1.0, "megawatthour": 1e3}
 _CODES = "eur usd gbp chf dkk nok sek pln czk huf ron aud cad nzd jpy cny inr brl"
 _CURRENCIES = {code: code.upper() for code in _CODES.split()} | {"euro": "EUR", "euros": "EUR"}
-_SIGNS = {"€": "EUR", "£": "GBP", "$": "$"}  # the sign does not say whose dollar
+_SIGNS = {"€": "EUR", "£": "GBP", "円": "JPY", "$": "$"}  # $ does not say whose dollar
 _HUNDREDTHS = {"ct", "cts", "cent", "cents", "eurocent", "centimes", "pence", "ore", "snt", "rp"}
 _WHOLE = {"per", "dollar", "dollars", "kr", "zl", "yen", "c", "p"}
 

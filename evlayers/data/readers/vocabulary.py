@@ -13,15 +13,15 @@ UNKNOWN = "unknown"
 
 # A word may stand under several concepts. Accents and case do not matter.
 _WORDS = {
-    "start": """start started starting begin beginning from since arrival arrive arrived plugin
-        pluggedin checkin beginn von ab ankunft anfang van aankomst gestart debut arrivee inicio
-        inicial desde llegada inizio arrivo fra fran startet alku aloitus alkoi początek
-        rozpoczęcia od začátek eingesteckt tilkoblet начало начала 开始 開始 시작""",
-    "end": """end ended ending stop stopped to until till finish finished departure depart
-        departed leave plugout pluggedout unplug unplugged disconnect disconnected disconnection
-        checkout completed ende bis stopp abfahrt eind einde tot vertrek fin final hasta salida
-        fine partenza fim slutt slut til avsluttet loppu lopetus päättyi koniec zakończenia
-        konec ausgesteckt frakoblet конец окончания 结束 終了 종료""",
+    "start": """start arr timein started starting begin beginning from since arrival arrive
+        arrived plugin pluggedin checkin beginn von ab ankunft anfang van aankomst gestart debut
+        arrivee inicio inicial desde llegada inizio arrivo fra fran startet alku aloitus alkoi
+        początek rozpoczęcia od začátek eingesteckt tilkoblet начало начала 开始 開始 시작""",
+    "end": """end dep timeout ended ending stop stopped to until till finish finished departure
+        depart departed leave plugout pluggedout unplug unplugged disconnect disconnected
+        disconnection checkout completed ende bis stopp abfahrt eind einde tot vertrek fin final
+        hasta salida fine partenza fim slutt slut til avsluttet loppu lopetus päättyi koniec
+        zakończenia konec ausgesteckt frakoblet конец окончания 结束 終了 종료""",
     "plug": """plug plugged plugin pluggedin plugout pluggedout unplug unplugged arrival arrive
         arrived departure depart departed disconnect disconnected disconnection park parking
         stay dwell ankunft abfahrt aankomst vertrek arrivee llegada salida arrivo partenza
@@ -33,8 +33,8 @@ _WORDS = {
     "time": """time timestamp datetime ts mtu unix epoch zeit uhrzeit zeitpunkt zeitstempel
         zeitraum tijd tijdstip tid tidspunkt tidpunkt klokkeslett aika czas horodatage horodate
         время 时间 時刻 時間 日時 시간 일시""",
-    "hour": """hour hours hr hrs h he stunde stunden uur heure hora ora timme tunti godzina
-        hodina""",
+    "hour": """hour hours hr hrs h he stunde stunden uur heure heures hora ora timme tunti
+        godzina hodina""",
     "minute": "min mins minute minutes minuten",
     "second": "s sec secs second seconds sekunden",
     "period": "period interval periode periodo intervall slot quarter sp",
@@ -46,9 +46,10 @@ _WORDS = {
     "charge": """charge charging charged lade laden ladung geladen geladene laad lading ladet
         laddning laddad recharge chargee carga cargada recarga ricarica lataus latauksen
         ładowania зарядки 充电 充電 충전""",
-    "energy": """energy kwh wh mwh mwhe mwhr kwhr consumption usage energie verbrauch lademenge
-        strommenge verbruik consommation energia consumo energi forbruk forbrug förbrukning
-        kulutus энергия 电量 電力量 充电量 充電量 충전량""",
+    "energy": """energy kilowatthour kilowatthours megawatthour kwh wh mwh mwhe mwhr kwhr
+        consumption usage energie verbrauch lademenge strommenge verbruik consommation energia
+        consumo energi forbruk forbrug förbrukning kulutus энергия 电量 電力量 充电量 充電量
+        충전량""",
     "volume": "volume quantity menge",
     "delivered": """delivered consumed added supplied dispensed transferred used provided
         geliefert geleverd delivree consommee entregada consumida suministrada erogata""",
@@ -67,7 +68,7 @@ _WORDS = {
     "card": "card rfid idtag token badge karte pas uid",
     "vehicle": "vehicle car ev vin fahrzeug voertuig vehicule vehiculo veicolo",
     "site": "site location garage facility installation depot standort locatie",
-    "id": "id identifier uuid number no nr num nummer code ref reference ptid",
+    "id": "id identifier uuid number no nr num nummer code ref reference ptid コード",
     "name": "name naam nom nombre nome navn namn",
     "price": """price prices prc tariff rate spot elspot lmp lbmp rrp spp smp mcp pun hoep preis
         preise prijs prijzen tarief tarif prix precio prezzo preço pris priser hinta cena цена
@@ -85,15 +86,16 @@ _WORDS = {
     "unit": "unit units uom einheit eenheid unite unidad currency währung",
     "money": """eur euro euros usd dollar dollars gbp chf dkk nok sek pln czk huf ron aud cad
         nzd jpy cny inr brl ct cent cents pence øre snt""",
-    "other": """cost costs fee fees amount revenue kosten soc battery capacity power kw load
-        demand solar wind generation saving savings reason by type status done idle max maximum
-        average avg month year week weekday weekdays postal zip address modified updated
-        published issued version group pos percent green renewable discharged exported""",
+    "other": """cost kilowatt megawatt co gco costs fee fees amount revenue kosten soc battery
+        capacity power kw load demand solar wind generation saving savings reason by type status
+        done idle max maximum average avg month year week weekday weekdays postal zip address
+        modified updated published issued version group pos percent green renewable discharged
+        exported""",
     "filler": """total totale totaal totalt gesamt of the at on in per de du des di del der el
         local lokal delivery valid opr operating trading market auction electricity strom stroom
         hh mm ss marginal hourly utc gmt cet cest eet eest wet west ept cpt mpt ppt est pst""",
 }
-_JOINS_SHORT = {"id", "wh", "dt", "nr"}  # other short words would be found inside anything
+_JOINS_SHORT = {"id", "wh", "dt", "nr", "cp"}  # other short words would be found in anything
 _PLAIN_LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l", "đ": "d", "ı": "i"})
 
 
@@ -156,4 +158,6 @@ def concepts(name: str) -> frozenset[str]:
     found = {concept for word in words(name) for concept in _CONCEPTS.get(word, {UNKNOWN})}
     if re.search("[$€£¥¢]", name):
         found.add("money")
+    if re.search(r"/ ?[km]wh", name, re.IGNORECASE):
+        found.add("price")
     return frozenset(found - {"filler"})
