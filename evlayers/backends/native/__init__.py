@@ -1,15 +1,18 @@
 """A batched primal-dual interior-point method that exploits the problem's structure."""
 
+import os
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from evlayers.backends.native import mehrotra
 from evlayers.backends.native.formulation import formulate, unsupported
 from evlayers.backends.native.implicit import Engine, solve_program
 from evlayers.backends.problem import Problem, Solution
+from evlayers.devices import has_values
 from evlayers.sets.base import Stays
 
 __all__ = ["solve", "unsupported"]
@@ -39,7 +42,13 @@ def solve(problem: Problem, *, tolerance: float = 1e-8, start: Tensor | None = N
 
 
 def _engine(like: Tensor) -> Engine:
-    return mehrotra
+    """The compiled kernels on the CPU, unless they are turned off or operators are being traced."""
+    on_cpu = like.device.type == "cpu" and has_values(like)
+    if not on_cpu or is_in_torch_dispatch_mode() or os.environ.get("EVLAYERS_KERNELS") == "0":
+        return mehrotra
+    from evlayers.backends.native import kernels  # Numba is slow to import
+
+    return kernels
 
 
 def _solve_without_vehicles(problem: Problem, tolerance: float) -> Solution:

@@ -6,7 +6,7 @@ from torch import Tensor
 from evlayers.backends.native.linearisation import Linearisation
 from evlayers.backends.native.newton import Vector
 from evlayers.backends.native.program import Point, Program, Result, map_tensors
-from evlayers.backends.native.settings import DIVERGED, MAX_ITERATIONS, STEP_FRACTION
+from evlayers.backends.native.settings import DIVERGED, GAP_FLOOR, MAX_ITERATIONS, STEP_FRACTION
 from evlayers.devices import has_values
 
 _ITERATIONS_WITHOUT_VALUES = 3  # meta and fake tensors cannot say when to stop
@@ -35,7 +35,7 @@ def optimise(program: Program, point: Point, tolerance: float) -> Result:
                 (program, point, days, iterations, running), keep
             )
             here = Linearisation(program, point)
-        point = _where(running, _step(here), point)
+        point = _where(running, _step(here, tolerance), point)
         iterations = iterations + running
     assert result is not None
     return result
@@ -46,13 +46,14 @@ def respond(program: Program, point: Point, power: Tensor, relief: Tensor) -> Ve
     return Linearisation(program, point, exact=True).response(power, relief)
 
 
-def _step(here: Linearisation) -> Point:
+def _step(here: Linearisation, tolerance: float) -> Point:
     """One predictor-corrector step."""
     gap = here.gap(here.point)
     predicted = here.direction(torch.zeros_like(gap))
     reach = 1 / here.pace(predicted).clamp(min=1)
     centring = (here.gap(_moved(here.point, reach, predicted)) / gap).clamp(0, 1) ** 3
-    step = here.direction(centring * gap / here.degree, predicted)
+    target = torch.maximum(centring * gap, GAP_FLOOR * tolerance * here.objective.abs().clamp(min=1))
+    step = here.direction(target / here.degree, predicted)
     return _moved(here.point, STEP_FRACTION / here.pace(step).clamp(min=STEP_FRACTION), step)
 
 

@@ -23,3 +23,7 @@ MIN_WEIGHT = 1e-30
 
 # Rounds of iterative refinement that take the regularisation out of the gradients.
 REFINEMENTS = 2
+
+# Steps never aim at a gap below this share of the tolerance. A smaller one only spoils the Newton
+# system, when what is left to do is to remove residuals.
+GAP_FLOOR = 0.2

@@ -1,0 +1,190 @@
+"""The interior-point loop on one day; step for step that of `native.mehrotra`."""
+
+from evlayers.backends.native.kernels import day as at
+from evlayers.backends.native.kernels.cones import (
+    add_cone_curvature,
+    complete_lorentz,
+    complete_temperatures,
+    cone_errors,
+    scale_cones,
+    shift_cones,
+)
+from evlayers.backends.native.kernels.day import Day
+from evlayers.backends.native.kernels.dense import add_scaled, clear, dot
+from evlayers.backends.native.kernels.lanes import (
+    LANES,
+    after,
+    distance,
+    kernel,
+    larger,
+    largest,
+    load,
+    reciprocal_where,
+    store,
+    total,
+    zeros,
+)
+from evlayers.backends.native.kernels.newton import factorise, solve
+from evlayers.backends.native.kernels.operators import add_coupling
+from evlayers.backends.native.kernels.packing import LORENTZ
+from evlayers.backends.native.settings import (
+    DIVERGED,
+    MAX_ITERATIONS,
+    REFINEMENTS,
+)
+
+
+@kernel
+def optimise(day: Day, tolerance: float, exact: bool) -> tuple[float, float, int]:
+    """Iterate to `tolerance`; returns the objective, the error and the iterations."""
+    tune = day.tune
+    degree = max(_degree(day), 1.0)
+    iteration = 0
+    while True:
+        primal_size, dual_size = _linearise(day, exact)
+        gap = dot(day.primal, day.partner, day.length)
+        objective = _objective(day)
+        error = _error(day, gap, objective, dual_size)
+        running = error > tolerance and max(primal_size, dual_size) < DIVERGED
+        if not running or iteration == MAX_ITERATIONS:
+            return objective, error, iteration
+        factorise(day, tune[0] * dual_size / primal_size)
+        floor = tune[1] * tolerance * max(abs(objective), 1.0)
+        reach = 1 / max(_direction(day, tune[2] * floor / degree, 0.0), 1.0)
+        centring = min(max(_gap_after(day, reach) / gap, 0.0), 1.0) ** tune[3]
+        target = max(centring * gap, floor)
+        pace = _direction(day, target / degree, reach ** tune[4])
+        length = tune[5] / max(pace, tune[5])
+        add_scaled(day.primal, length, day.d_primal, day.length)
+        add_scaled(day.partner, length, day.d_partner, day.length)
+        iteration += 1
+
+
+@kernel
+def respond(day: Day, exact: bool) -> None:
+    """The adjoint: solve for `day.rhs` at the solution, into `day.d_primal`."""
+    primal_size, dual_size = _linearise(day, exact)
+    factorise(day, day.tune[0] * dual_size / primal_size)
+    solve(day, day.d_primal, day.rhs)
+    for _ in range(REFINEMENTS):
+        _refine(day)
+
+
+@kernel
+def _refine(day: Day) -> None:
+    """Solve again for what `day.d_primal` leaves of the system without regularisation."""
+    rest, step = day.spare, day.d_primal
+    for j in range(0, day.headroom, LANES):
+        store(rest, j, load(day.stiffness, j) * load(step, j) - load(day.rhs, j))
+    add_coupling(day, rest, step)
+    add_cone_curvature(day, rest, step)
+    clear(day.d_partner, day.headroom)
+    solve(day, day.d_partner, rest)
+    add_scaled(step, -1.0, day.d_partner, day.headroom)
+
+
+@kernel
+def _degree(day: Day) -> float:
+    count = dot(day.barrier, day.barrier, day.length)
+    for cone in range(day.cones):
+        count += day.cone_table[cone * at.TERM_COLUMNS + at.KIND] == LORENTZ
+    return count
+
+
+@kernel
+def _linearise(day: Day, exact: bool) -> tuple[float, float]:
+    """The Newton matrix's diagonal and the residuals; returns the primal and the dual size."""
+    primal, partner, stiffness = day.primal, day.partner, day.stiffness
+    for j in range(day.power, day.length, LANES):
+        over = reciprocal_where(load(day.barrier, j), load(primal, j))
+        store(day.over_primal, j, over)
+        store(day.over_partner, j, reciprocal_where(load(day.barrier, j), load(partner, j)))
+        store(stiffness, j, load(partner, j) * over)
+    for j in range(day.site_dual, day.headroom, LANES):
+        store(day.residual, j, load(day.constant, j))
+    for j in range(0, day.stride, LANES):
+        store(stiffness, j, load(day.curvature, j))
+        store(day.residual, j, load(day.curvature, j) * load(primal, j))
+    primal_size = dual_size = zeros() + 1.0
+    for j in range(day.power, day.dual, LANES):
+        ceiling = load(stiffness, j + day.headroom - day.power)
+        store(stiffness, j, load(stiffness, j) + ceiling + day.smoothing)
+        store(day.residual, j, load(day.residual, j) + day.smoothing * load(primal, j))
+        primal_size = larger(load(primal, j), primal_size)
+    for j in range(day.dual, day.relief, LANES):
+        dual_size = larger(distance(load(primal, j), 0.0), dual_size)
+    add_coupling(day, day.residual, primal)
+    scale_cones(day, exact)
+    return largest(primal_size), largest(dual_size)
+
+
+@kernel
+def _objective(day: Day) -> float:
+    power, sums = after(day.primal, day.power), zeros()
+    for j in range(0, day.stride, LANES):
+        sums = sums + load(day.curvature, j) * load(day.primal, j) * load(day.primal, j)
+    return (
+        dot(after(day.constant, day.power), power, day.entries)
+        + 0.5 * (day.smoothing * dot(power, power, day.entries) + total(sums))
+        + dot(after(day.constant, day.relief), after(day.primal, day.relief), day.rows)
+    )
+
+
+@kernel
+def _error(day: Day, gap: float, objective: float, dual_size: float) -> float:
+    residual, partner, worst = day.residual, day.partner, zeros()
+    for j in range(0, day.stride, LANES):
+        site, site_dual = load(day.primal, j), load(day.primal, day.site_dual + j)
+        worst = larger(distance(load(residual, j), 0.0) / (dual_size + distance(site_dual, 0.0)), worst)
+        coupling = distance(load(residual, day.site_dual + j), 0.0)
+        worst = larger(coupling / (1.0 + distance(site, 0.0)), worst)
+    for j in range(day.power, day.dual, LANES):
+        bounds = load(partner, j) - load(partner, j + day.headroom - day.power)
+        lacking = distance(load(residual, j), bounds) * load(day.barrier, j)
+        worst = larger(lacking / (dual_size + distance(load(day.constant, j), 0.0)), worst)
+    for j in range(day.relief, day.headroom, LANES):
+        lacking = distance(load(residual, j), load(partner, j))
+        worst = larger(lacking / (dual_size + load(day.constant, j)), worst)
+    violation, unsettled = cone_errors(day)
+    unsettled += abs(dot(after(day.primal, day.site_dual), after(residual, day.site_dual), day.sums))
+    relative_gap = (gap + unsettled) / max(abs(objective), 1.0)
+    others = max(largest(worst), violation)
+    # In this order, a gap that is not a number is the result.
+    return others if others > relative_gap else relative_gap
+
+
+@kernel
+def _direction(day: Day, target: float, correction: float) -> float:
+    """The step to the barrier parameter `target`; returns the reciprocal of its longest length.
+
+    `correction` weighs the second-order term of the step that the direction still holds.
+    """
+    aim, d_primal, d_partner, away = day.aim, day.d_primal, day.d_partner, day.headroom - day.power
+    for j in range(day.power, day.length, LANES):
+        product = target - correction * load(d_primal, j) * load(d_partner, j)
+        store(aim, j, product * load(day.over_primal, j))
+    for j in range(0, day.headroom, LANES):
+        store(day.rhs, j, load(aim, j) - load(day.residual, j))
+    add_scaled(after(day.rhs, day.power), -1.0, after(aim, day.headroom), day.entries)
+    shift_cones(day, target, correction)
+    solve(day, d_primal, day.rhs)
+
+    for j in range(day.headroom, day.temperature, LANES):
+        store(d_primal, j, 0.0 - load(d_primal, j - away) * load(day.barrier, j))
+    complete_temperatures(day)
+    pace = zeros()
+    for j in range(day.power, day.length, LANES):
+        growth = load(d_primal, j) * load(day.over_primal, j)
+        change = load(aim, j) - load(day.partner, j) * (load(day.barrier, j) + growth)
+        store(d_partner, j, change)
+        pace = larger(larger(0.0 - growth, 0.0 - change * load(day.over_partner, j)), pace)
+    return max(largest(pace), complete_lorentz(day))
+
+
+@kernel
+def _gap_after(day: Day, length: float) -> float:
+    sums = zeros()
+    for j in range(day.power, day.length, LANES):
+        primal = load(day.primal, j) + length * load(day.d_primal, j)
+        sums = sums + primal * (load(day.partner, j) + length * load(day.d_partner, j))
+    return total(sums)
