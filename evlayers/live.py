@@ -18,6 +18,7 @@ LIVE_VEHICLE_FEATURES = (
     "arrival_change",
     "departure_change",
     "urgency",
+    "departure_doubt",
 )
 _TYPICAL_HOURS = 4.0
 
@@ -53,6 +54,7 @@ def live_features(
         torch.tanh((belief.arrival - prior.arrival) / _TYPICAL_HOURS),
         torch.tanh((belief.departure - prior.departure) / _TYPICAL_HOURS),
         torch.exp(-stay / _TYPICAL_HOURS),
+        2 * torch.tanh((belief.departure - belief.early_departure) / _TYPICAL_HOURS),
     ]
     return torch.stack(day, -1), torch.stack(vehicle, -1) * listed.unsqueeze(-1)
 

@@ -29,7 +29,7 @@ class Observer:
         delivered = (actual.energy - simulation.remaining).clamp(min=0)
         if step == 0:
             nobody = torch.zeros_like(delivered, dtype=torch.bool)
-            return Progress(0, delivered, nobody, nobody, actual.peak_so_far)
+            return Progress(0, delivered, nobody, nobody)
         arrived = self._arrived[..., step - 1]
         finished = self._left[..., step - 1] | (arrived & (simulation.remaining <= _FULL_KWH))
         peak = simulation.peak() if with_peak else None

@@ -37,16 +37,15 @@ def earliest_deadline(
     expected: Days, actual: Days, costs: Costs, cap: Cap = None, outlook: Outlook | None = None
 ) -> Outcome:
     """Under `cap`, serve first the vehicles that are expected to leave first."""
-    return _by_priority(expected, actual, costs, cap, outlook, lambda belief: belief.departure)
+    return _by_priority(expected, actual, costs, cap, outlook, lambda belief, _: belief.departure)
 
 
 def least_laxity(
     expected: Days, actual: Days, costs: Costs, cap: Cap = None, outlook: Outlook | None = None
 ) -> Outcome:
     """Under `cap`, serve first the vehicles that are expected to have the least time to spare."""
-    limits = expected.charger_limits().clamp(min=1e-9)
 
-    def latest_start(belief: Expectation) -> Tensor:
+    def latest_start(belief: Expectation, limits: Tensor) -> Tensor:
         return belief.departure - belief.energy / limits
 
     return _by_priority(expected, actual, costs, cap, outlook, latest_start)
@@ -58,16 +57,22 @@ def _by_priority(
     costs: Costs,
     cap: Cap,
     outlook: Outlook | None,
-    rank: Callable[[Expectation], Tensor],
+    rank: Callable[[Expectation, Tensor], Tensor],
 ) -> Outcome:
     require_same_days(expected, actual)
     outlook = Outlook.of(expected) if outlook is None else outlook
     simulation = Simulation(actual)
     observer = Observer(simulation)
+    limits = expected.charger_limits().clamp(min=1e-9)
     for budget in _budgets(actual, cap):
-        belief = outlook.expect(observer.progress(with_peak=False), actual.step_hours)
-        order = rank(belief).argsort(stable=True)
-        room = simulation.room().gather(1, order)
+        room = simulation.room()
+        # Forecasts are dear, and only those who compete for too little power need one.
+        rivals = ((room > 0) & (room.sum(1, keepdim=True) > budget)).nonzero(as_tuple=True)
+        progress = observer.progress(with_peak=False)[rivals]
+        belief = outlook[rivals].expect(progress, actual.step_hours)
+        ranks = torch.zeros_like(room).index_put(rivals, rank(belief, limits[rivals]).to(room))
+        order = ranks.argsort(stable=True)
+        room = room.gather(1, order)
         left = (budget - (room.cumsum(1) - room)).clamp(min=0)
         simulation.take(torch.zeros_like(room).scatter(1, order, room.clamp(max=left)))
     return simulation.outcome(costs)

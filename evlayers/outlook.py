@@ -17,7 +17,7 @@ from evlayers.errors import InputError
 # so that something is still expected once all of a vehicle's visits are contradicted.
 _LATE_HOURS = 0.5
 _OUTSTAY_HOURS = 1.0
-_EXTRA_ENERGY_SHARE = 0.2
+_EXTRA_ENERGY_SHARE = 0.5
 _CONTRADICTED_WEIGHT = 0.02
 # Visits that began this close to the arrival say most about the departure and the need.
 _ARRIVAL_BANDWIDTH_HOURS = 2.5
@@ -46,8 +46,8 @@ class Progress:
     peak: Tensor | None = None
     arrival: Tensor | None = None
 
-    def __getitem__(self, rows: Tensor) -> "Progress":
-        """Select days."""
+    def __getitem__(self, rows: Tensor | tuple[Tensor, ...]) -> "Progress":
+        """Select days; or, if there is no peak, days and vehicles."""
         tensors = {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
         return replace(self, **{name: x[rows] for name, x in tensors.items()})  # type: ignore[arg-type]
 
@@ -75,11 +75,15 @@ class Progress:
 
 
 class Expectation(NamedTuple):
-    """One stay for each vehicle, in hours, and the kWh that it has yet to take; all (B, N)."""
+    """One stay for each vehicle, in hours, and the kWh that it has yet to take; all (B, N).
+
+    One time in ten it leaves before `early_departure`.
+    """
 
     arrival: Tensor
     departure: Tensor
     energy: Tensor
+    early_departure: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +117,7 @@ class Outlook:
         weights = (stay > 0).to(stay.dtype)
         return cls(arrival, arrival + stay, expected.energy.unsqueeze(-1), weights, level)
 
-    def __getitem__(self, index: Tensor | slice | tuple[Tensor | slice, slice]) -> "Outlook":
+    def __getitem__(self, index: Tensor | slice | tuple[Tensor | slice, ...]) -> "Outlook":
         """Select days, or days and vehicles."""
         names = ("arrival", "departure", "energy", "weights", "level")
         return replace(self, **{name: getattr(self, name)[index] for name in names})
@@ -129,7 +133,8 @@ class Outlook:
         departures = self.departure + _DEPARTURE_PER_ARRIVAL * delay
         departures, staying = _beyond(departures, since, _OUTSTAY_HOURS, weights)
         departures, order = departures.sort(stable=True)
-        departure = _quantile(departures, staying.gather(-1, order), 0.5)
+        staying = staying.gather(-1, order)
+        early, departure = (_quantile(departures, staying, level) for level in (0.1, 0.5))
 
         taken = 0.0 if progress is None else progress.delivered.unsqueeze(-1)
         needs, wanting = _beyond(self.energy, taken, _EXTRA_ENERGY_SHARE * taken, weights)
@@ -137,9 +142,8 @@ class Outlook:
         energy = (wanting * (needs - taken)).sum(-1) / total.masked_fill(total == 0, 1)
 
         gone = total == 0 if progress is None else (total == 0) | progress.finished
-        return Expectation(
-            arrival, torch.where(gone, arrival, departure), energy.masked_fill(gone, 0)
-        )
+        early, departure = torch.where(gone, arrival, torch.stack([early, departure]))
+        return Expectation(arrival, departure, energy.masked_fill(gone, 0), early)
 
     def _arrival(self, now: float, progress: Progress | None) -> Tensor:
         awaited = _quantile(

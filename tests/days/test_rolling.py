@@ -118,7 +118,7 @@ def test_the_visits_that_remain_possible_set_the_new_expectation():
     visits = tensor([[1, 1, 1, 1], [4, 4, 9, 9], [5, 5, 20, 20], [3, 3, 2, 2.0]])
     outlook = Outlook(*visits[:, None, None], level=tensor([[0.5]]))
     expected = one_vehicle(1, 4, 11.0)
-    assert [x.item() for x in outlook.expect()] == pytest.approx([1, 4, 11])
+    assert [x.item() for x in outlook.expect()] == pytest.approx([1, 4, 11, 4])
     days = revise(expected, plugged_in(5, 6.0), outlook)
     assert days.presence[0, 0].nonzero().flatten().tolist() == [5, 6, 7, 8]
     assert days.energy.item() == pytest.approx(14, rel=0.05)
