@@ -4,12 +4,27 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from evlayers import losses
+    from evlayers import losses, operators
+    from evlayers.calibration import conformal
+    from evlayers.calibration.config import load_config
+    from evlayers.calibration.evaluation import evaluate
+    from evlayers.calibration.run import Run
+    from evlayers.calibration.scheduling import schedule
+    from evlayers.calibration.storage import load_run, save_run
+    from evlayers.calibration.training import train
+    from evlayers.calibration.walk_forward import walk_forward
+    from evlayers.data.build import build_days
+    from evlayers.data.features import Scaling
+    from evlayers.data.generator import generate
+    from evlayers.data.readers import read_prices, read_sessions
+    from evlayers.data.site import Site
     from evlayers.days import Days
     from evlayers.errors import InputError, SolveError
     from evlayers.layer import ChargingLayer
     from evlayers.outcome import Outcome, replay
+    from evlayers.outlook import Progress
     from evlayers.plan import Costs, Plan, Status
+    from evlayers.rolling import replan, roll
     from evlayers.sets import energy, presence, price
     from evlayers.sets.parameters import Context
 
@@ -23,19 +38,40 @@ __all__ = [
     "InputError",
     "Outcome",
     "Plan",
+    "Progress",
+    "Run",
+    "Scaling",
+    "Site",
     "SolveError",
     "Status",
+    "build_days",
+    "conformal",
     "energy",
+    "evaluate",
+    "generate",
+    "load_config",
+    "load_run",
     "losses",
+    "operators",
     "presence",
     "price",
+    "read_prices",
+    "read_sessions",
+    "replan",
     "replay",
+    "roll",
+    "save_run",
+    "schedule",
+    "train",
+    "walk_forward",
 ]
 
 # Names load on first use, so that `evlayers --help` does not wait for torch.
 _MODULES = {
+    "conformal": "calibration.conformal",
     "energy": "sets.energy",
     "losses": "losses",
+    "operators": "operators",
     "presence": "sets.presence",
     "price": "sets.price",
 }
@@ -47,9 +83,26 @@ _HOMES = {
     "InputError": "errors",
     "Outcome": "outcome",
     "Plan": "plan",
+    "Progress": "outlook",
+    "Run": "calibration.run",
+    "Scaling": "data.features",
+    "Site": "data.site",
     "SolveError": "errors",
     "Status": "plan",
+    "build_days": "data.build",
+    "evaluate": "calibration.evaluation",
+    "generate": "data.generator",
+    "load_config": "calibration.config",
+    "load_run": "calibration.storage",
+    "read_prices": "data.readers",
+    "read_sessions": "data.readers",
+    "replan": "rolling",
     "replay": "outcome",
+    "roll": "rolling",
+    "save_run": "calibration.storage",
+    "schedule": "calibration.scheduling",
+    "train": "calibration.training",
+    "walk_forward": "calibration.walk_forward",
 }
 
 
