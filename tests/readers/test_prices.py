@@ -268,3 +268,32 @@ def test_a_tariff_follows_the_local_clock_and_calendar(local, price):
 def test_a_bad_tariff_is_refused(period, message):
     with pytest.raises(ValidationError, match=message):
         Tariff(price=0.2, periods=[{"end": "06:00", "price": 0.1}, period | {"price": 0.3}])
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("Year,Month,Day,Hour,EUR/MWh", "2024,3,14,{hour},{price}"),
+        (",Hours,EUR/MWh", "14-03-2024,{hour:02}\xa0-\xa0{next:02},{price}"),
+        ("H,Date,Hour Ending,LMP", "D,03/14/2024,{next:02},{price}"),
+        ("Kuupäev,Hind EUR/MWh", "14.03.2024 {hour}:00,{price}"),
+        (",EUR/MWh", "2024-03-14 {hour}:00Z,{price}"),
+        ("Date (HE),Average price ($/MWh)", "03/14/2024 {next:02},{price}"),
+    ],
+)
+def test_other_layouts_of_a_day(write, header, row):
+    rows = [row.format(hour=hour, next=hour + 1, price=hour + 40) for hour in range(24)]
+    frame = prices(write(lines(header, rows)), timezone="UTC").frame
+    assert utc(frame["start"]) == [f"2024-03-14 {hour:02}:00" for hour in range(24)]
+    assert (frame["forecast"] * 1000).tolist() == pytest.approx(range(40, 64))
+
+
+@pytest.mark.parametrize("label", [lambda hour: f"HE {hour + 1}", lambda hour: f"{hour:02}:00"])
+def test_a_column_for_each_hour(write, label):
+    header = ",".join(["Date", *map(label, range(24)), "Average"])
+    days = [",".join([f"2024-03-{d}", *(f"{d}{h:02}" for h in range(24)), "0"]) for d in (14, 15)]
+    frame = prices(write(lines(header, days)), timezone="UTC", unit="EUR/MWh").frame
+    assert len(frame) == 48
+    assert (frame["forecast"] * 1000).round().tolist() == [
+        t.day * 100 + t.hour for t in frame.start
+    ]

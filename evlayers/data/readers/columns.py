@@ -87,6 +87,7 @@ class Columns:
     table: Table
     given: Mapping[str, str | list[str]]
     used: dict[str, list[str]] = field(default_factory=dict)
+    _samples: dict[str, Stamps] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for role, names in self.given.items():
@@ -152,7 +153,7 @@ class Columns:
         clocks: dict[str, tuple[object, ...]] = {}
         for name in self.matching(rules) if among is None else among:
             sample = self.table.sample(name)
-            stamps = read_stamps((split_ranges(sample) or [sample])[0])
+            stamps = self._sample(name)
             place = rank(name, rules) or ()
             numeric = not is_text(sample) or sample.str.fullmatch(r"[\d.,]+").all()
             vague = (among is not None or UNKNOWN in concepts(name)) and zone_in_name(name) != "UTC"
@@ -176,8 +177,17 @@ class Columns:
 
     def has_dates(self, role: str) -> bool:
         """Whether a role's columns give dates, and not only times of day."""
-        samples = (self.table.sample(name) for name in self.used[role])
-        return any(read_stamps((split_ranges(s) or [s])[0]).dated.any() for s in samples)
+        return any(self._sample(name).dated.any() for name in self.used[role])
+
+    def has_clocks(self, role: str) -> bool:
+        """Whether a role's columns give any time of day but midnight."""
+        return any((self._sample(name).clock > 0 * SECOND).any() for name in self.used[role])
+
+    def _sample(self, name: str) -> Stamps:
+        if name not in self._samples:
+            cells = self.table.sample(name)
+            self._samples[name] = read_stamps((split_ranges(cells) or [cells])[0])
+        return self._samples[name]
 
     def stamps(self, role: str) -> Stamps:
         """The written times of a role."""
@@ -209,7 +219,10 @@ class Columns:
         return None
 
     def described(self) -> dict[str, str]:
-        return {role: " + ".join(names) for role, names in self.used.items()}
+        """The column of each role, in the order of the table."""
+        place = self.table.cells.columns.get_loc
+        used = sorted(self.used.items(), key=lambda item: place(item[1][0]))
+        return {role: " + ".join(names) for role, names in used}
 
 
 def _has_offsets(stamps: Stamps) -> bool:

@@ -1,6 +1,6 @@
 """What sessions and prices have in common when a source has several files."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -43,11 +43,15 @@ def read_parts(
     return [parts[i] for i in sorted(parts)]
 
 
-def check_mapping(tables: list[Table], given: Mapping[str, str | list[str]]) -> None:
-    """Refuse a column of the user's that no table has."""
+def check_mapping(
+    tables: list[Table], given: Mapping[str, str | list[str]], optional: Container[str]
+) -> None:
+    """Refuse a column of the user's that no table has, unless its role is `optional`."""
     found = {role for table in tables for role in Columns(table, given).used}
     for role in given:
-        if role not in found:
+        if role not in found and role in optional:
+            tables[0].notes.append(f"there is no column {given[role]!r} for {role}")
+        elif role not in found:
             raise tables[0].error(
                 f"there is no column {given[role]!r} for {role}, only "
                 f"{listing(tables[0].cells)}. Change {hint('columns')}"

@@ -52,7 +52,7 @@ def find_time_columns(columns: Columns) -> list[str]:
             columns.take("time", clock or columns.matching(_ANY_TIME, exact=True))
     if not found():
         raise columns.missing("the time of each price", "start")
-    if not any((read_stamps(_left(table.sample(n))).clock > 0 * HOUR).any() for n in found()):
+    if not any(columns.has_clocks(role) for role in _SIDES if role in columns.used):
         rules = [f"{word} | start end settlement id time" for word in ("hour", "period", "time id")]
         for role, own in (("hour", rules), ("quarter", rules[1:2])):
             names = columns.matching(own, exact=True)
@@ -65,10 +65,6 @@ def _count(table: Table, name: str) -> np.ndarray:
     codes, distinct = pd.factorize(table.labels(name))
     digits = pd.Series(distinct).str.extract(r"^[A-Za-z]{0,2} ?(\d{1,3})[A-Za-z*]?$")[0]
     return np.append(digits.astype(float), np.nan)[codes]
-
-
-def _left(cells: pd.Series) -> pd.Series:
-    return (split_ranges(cells) or [cells])[0]
 
 
 class Intervals:

@@ -23,6 +23,7 @@ from evlayers.data.readers.results import Prices
 from evlayers.data.readers.sources import Source, load_tables
 from evlayers.data.readers.stamps import Times
 from evlayers.data.readers.table import MAX_ROWS, Table
+from evlayers.data.readers.vocabulary import UNKNOWN, concepts
 from evlayers.data.readers.zones import Clock
 from evlayers.errors import InputError
 
@@ -66,7 +67,7 @@ def read_prices(
 def prices_from(tables: list[Table], options: PriceOptions, site_timezone: str | None) -> Prices:
     """`read_prices`, for tables that are already loaded."""
     mapping = {str(role): name for role, name in options.columns.items()}
-    check_mapping(tables, mapping)
+    check_mapping(tables, mapping, optional=["actual"] * ("forecast" in mapping))
     for table in tables:
         join_date_parts(table)
         stack_hours(table)
@@ -77,10 +78,15 @@ def prices_from(tables: list[Table], options: PriceOptions, site_timezone: str |
 
     parts = read_parts(tables, read, options.date_order)
     for term in options.selected:
-        if not any(term in part.selected for part in parts):
+        if any(term in part.selected for part in parts):
+            continue
+        # A config's choice of zone must not bar a plain file of tomorrow's prices.
+        said = {concept for table in tables for name in table.cells for concept in concepts(name)}
+        if said & {"area", "site", "name", "id", UNKNOWN}:
             raise tables[0].error(
                 f"no zone, node or column is named {term!r}. Change or remove {hint('select')}"
             )
+        tables[0].notes.append(f"the prices name no zone, so they were taken to be for {term!r}")
     quotes = [one for part in parts for one in part.quotes]
     if all(one.frame.empty for one in quotes):
         raise parts[0].columns.table.nothing_usable()
@@ -105,6 +111,9 @@ def prices_from(tables: list[Table], options: PriceOptions, site_timezone: str |
         told["warnings"] += [f"{name}: {doubt}" for doubt in doubt_prices(frame, role, currency)]
         if frame[role].isna().all():
             told["notes"].append(f"{name}: {chosen[0].column!r} has no prices, so all are unknown")
+    if len(roles) == 2 and any(one.market == "price" for one in quotes):
+        forecast, actual = (f"{q[0].column!r} in {q[0].table.name}" for q in roles.values())
+        told["notes"].append(f"{forecast} was taken as the forecast, and {actual} as actual")
     if len(roles) == 1:
         frame["actual"] = frame["forecast"]
         text = (

@@ -63,8 +63,10 @@ def find_session_columns(table: Table, options: SessionOptions, outcomes: bool) 
     if "departure" in columns.used:  # then a duration is a help that must not cause a refusal
         lengths = [name for name in lengths if concepts(name) & {"hour", "minute", "second"}]
     columns.take("duration", lengths)
-    if dates and "arrival" not in columns.used and {"departure", "duration"} & {*columns.used}:
-        columns.used["arrival"] = columns.used.pop("date")
+    if dates and "arrival" not in columns.used:
+        timed = columns.has_clocks("date") and "declared_arrival" not in columns.used
+        if outcomes or timed:
+            columns.used["arrival"] = columns.used.pop("date")
 
     _take_energy(columns, "declared_energy", _DECLARED_ENERGY)
     so_far = [n for n in columns.free if "sofar" in concepts(n) or key(n) == "deliveredkwh"]

@@ -55,7 +55,9 @@ def sessions_from(
     tables: list[Table], options: SessionOptions, outcomes: bool, site_timezone: str | None
 ) -> Sessions:
     """`read_sessions`, for tables that are already loaded."""
-    check_mapping(tables, {str(role): name for role, name in options.columns.items()})
+    mapping = {str(role): name for role, name in options.columns.items()}
+    # A config maps the columns of the site's log, and a list of visits to come has fewer.
+    check_mapping(tables, mapping, optional=() if outcomes else mapping)
 
     def read(table: Table, order: str | None) -> _SessionPart:
         return _read_table(Clock(table, options.timezone, site_timezone), options, outcomes, order)
@@ -80,7 +82,7 @@ def _read_table(
     table = clock.table
     columns = find_session_columns(table, options, outcomes)
     require_columns(columns, outcomes)
-    _select(columns, options)
+    _select(columns, options, outcomes)
     stamps = {role: columns.stamps(role) for role in (*_TIMES, "date") if role in columns.used}
     order = settle_dates(table, [(columns.used[role][0], s) for role, s in stamps.items()], order)
     times, faults = _times(columns, stamps, clock)
@@ -129,7 +131,7 @@ def _read_table(
     return _SessionPart(columns, order, clock.zone, frame if sound.all() else frame[sound])
 
 
-def _select(columns: Columns, options: SessionOptions) -> None:
+def _select(columns: Columns, options: SessionOptions, outcomes: bool) -> None:
     """Keep the rows of the chosen sites or stations."""
     table = columns.table
     places = [columns.used[role][0] for role in ("site", "station") if role in columns.used]
@@ -145,6 +147,9 @@ def _select(columns: Columns, options: SessionOptions) -> None:
     keep = np.zeros(len(table.cells), dtype=bool)
     for term in options.selected:
         found = columns.rows_named(term, places + others)
+        if found is None and not outcomes and "site" not in columns.used:
+            table.notes.append(f"no row names a site such as {term!r}, so all rows were read")
+            return
         if found is None:
             choices = f"; {places[0]!r} holds {listing(known)}" if places else ""
             raise table.error(f"no row names {term!r}{choices}. Change {hint('select')}")
@@ -235,7 +240,7 @@ def _energies(
 
     def in_kwh(name: str) -> Numbers:
         own = energy_unit(name)
-        size = own if own and main and own != stated else given or own or stated
+        size = own if own and (not main or own != stated) else given or own or stated
         numbers = read_numbers(table, name, options.decimal, large=size == 1e-3)
         size = energy_unit(numbers.unit) or size
         if size is None and not np.isnan(numbers.values).all():

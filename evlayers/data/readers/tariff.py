@@ -55,7 +55,10 @@ class Period(BaseModel):
         groups: dict[str, tuple[str, ...]] = {"weekdays": WEEK[:5], "weekends": WEEK[5:]}
         lowered = [str(name).strip().lower() for name in names]
         groups |= {full: (full[:3],) for full in _FULL_NAMES.split()}
-        return [day for name in lowered for day in groups.get(name, [name])]
+        groups |= {day: (day,) for day in WEEK}
+        if unknown := [name for name in lowered if name not in groups]:
+            raise ValueError(f"{unknown[0]!r} is no day: write weekdays, weekends, or mon to sun")
+        return [day for name in lowered for day in groups[name]]
 
     @model_validator(mode="after")
     def _not_empty(self) -> "Period":
