@@ -1,20 +1,17 @@
 """A trained run as a scheduling algorithm in ACN-Sim. It needs the `acnsim` extra."""
 
 import datetime
-import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from evlayers.calibration.run import Run
-from evlayers.calibration.scheduling import DaySchedule, schedule
 from evlayers.data.readers import Prices, Sessions
-from evlayers.data.roster import session_dates
-from evlayers.data.site import Site, instants
-from evlayers.errors import InputError, SolveError
+from evlayers.data.site import instants
+from evlayers.errors import InputError
 from evlayers.export.pilots import Network, share
+from evlayers.export.visits import Offers, Visit, plan_rest_of_day, roster_of
 
 try:
     from acnportal.algorithms import BaseAlgorithm
@@ -26,29 +23,13 @@ except ImportError as error:
 
 __all__ = ["Replanner"]
 
-_TIMES = ("arrival", "departure", "declared_arrival", "declared_departure")
-_ENERGIES = ("energy_kwh", "declared_energy_kwh", "delivered_kwh")
 _DEFAULT_EVERY_MINUTES = 60
-
-
-@dataclass
-class _Visit:
-    """What the site has seen of a session today, under the names of a sessions table."""
-
-    id: str
-    station: str
-    arrival: pd.Timestamp
-    declared_departure: pd.Timestamp
-    declared_energy_kwh: float
-    earlier_kwh: float
-    delivered_kwh: float = 0.0
-    departure: pd.Timestamp | None = None
 
 
 class Replanner(BaseAlgorithm):
     """Re-plans at the run's interval and when an unexpected vehicle plugs in.
 
-    A session's estimated departure and requested energy are taken as its driver's declarations.
+    A session's requested energy is its need, and its estimated departure its driver's declaration.
     Its true departure is never read. Every period the plan becomes pilots that the chargers
     allow and that keep all of the network's limits.
 
@@ -69,17 +50,26 @@ class Replanner(BaseAlgorithm):
         policy: str = "learned",
     ) -> None:
         super().__init__()
-        if policy not in run.layers:
-            raise InputError(f"policy is {policy!r}; give one of {', '.join(run.layers)}")
+        run.planner(policy)
+        if run.config.model.has_recourse:
+            raise InputError("a recourse plan cannot be re-planned; give a run without recourse")
         self.max_recompute = 1
         self._run, self._prices, self._policy = run, prices, policy
         self._site = run.config.site.build()
-        self._roster = _roster(expected, self._site)
+        self._roster = roster_of(expected, self._site)
         rolling = run.config.rolling
         self._every = pd.Timedelta(
             minutes=rolling.every_minutes if rolling else _DEFAULT_EVERY_MINUTES
         )
         self._begin(None)
+
+    def _begin(self, date: np.datetime64 | None) -> None:
+        self._date = date
+        self._visits: dict[str, Visit] = {}
+        self._owed: dict[str, float] = {}
+        self._offers: Offers | None = None
+        self._due: pd.Timestamp | None = None
+        self._peak = 0.0
 
     def __repr__(self) -> str:
         return f"Replanner(policy={self._policy!r})"
@@ -118,14 +108,6 @@ class Replanner(BaseAlgorithm):
         # Every station is named, since an empty answer would leave the last pilots in force.
         return dict(zip(infrastructure.station_ids, pilots[:, None].tolist(), strict=True))
 
-    def _begin(self, date: np.datetime64 | None) -> None:
-        self._date = date
-        self._visits: dict[str, _Visit] = {}
-        self._owed: dict[str, float] = {}
-        self._plan: DaySchedule | None = None
-        self._due: pd.Timestamp | None = None
-        self._peak = 0.0
-
     def _time(self, period: int) -> pd.Timestamp:
         length = datetime.timedelta(minutes=self.interface.period)
         origin = pd.Timestamp(
@@ -143,7 +125,7 @@ class Replanner(BaseAlgorithm):
             # A vehicle from the day before starts anew, with what it still needs.
             visit = self._visits.setdefault(
                 name,
-                _Visit(
+                Visit(
                     name,
                     str(session.station_id),
                     arrival=now,
@@ -167,41 +149,25 @@ class Replanner(BaseAlgorithm):
         self, ids: list[str], room: np.ndarray, now: pd.Timestamp
     ) -> tuple[np.ndarray, float, float]:
         """kW for each active vehicle, the base load, and the most for all vehicles together."""
-        edges = self._edges()
+        edges, limit = self._edges(), self._site.site_limit or np.inf
         if now < edges[0]:
             # Between one day's horizon and the next there is no plan, only the site's limit.
             base = float(np.max(self._run.config.site.base_load_kw))
-            return room, base, (self._site.site_limit or np.inf) - base
-        if self._plan is None or now >= self._due or not set(ids) <= set(self._plan.vehicles["id"]):
-            self._plan = self._replan(now, edges)
-            self._due = edges[0] + ((now - edges[0]) // self._every + 1) * self._every
-        plan, step = self._plan, edges.searchsorted(now, side="right") - 1
-        power = plan.power[:, step].clip(min=0)
-        offered = power[pd.Index(plan.vehicles["id"]).get_indexer(ids)]
-        base = plan.base_load[step]
-        # Pilots may bunch under a peak that is paid for anyway; one charger must always fit.
-        paid = max(plan.load.max(), self._peak, base + self._site.max_power)
-        planned = power.sum() if self._run.config.site.sharing else 0.0
-        return share(offered, room, planned), base, min(plan.site_limit[step], paid) - base
-
-    def _replan(self, now: pd.Timestamp, edges: pd.DatetimeIndex) -> DaySchedule:
-        roster = self._roster[self._roster["date"] == self._date]
-        seen = pd.DataFrame(map(vars, self._visits.values())).drop(columns="earlier_kwh")
-        seen["driver"] = seen["id"].map(roster.set_index("id")["driver"])
-        frame = pd.concat([seen, roster[~roster["id"].isin(seen["id"])]], ignore_index=True)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # notes about a file, which this is not
-            (day,) = schedule(
-                self._run,
-                _sessions(frame),
-                self._forecast(now, edges),
-                start=now,
-                peak_so_far=self._peak,
-                policy=self._policy,
+            return room, base, limit - base
+        if self._offers is None or now >= self._due or not set(ids) <= set(self._offers.ids):
+            roster = self._roster[self._roster["date"] == self._date]
+            visits, prices = self._visits.values(), self._forecast(now, edges)
+            self._offers = plan_rest_of_day(
+                self._run, self._policy, visits, roster, prices, edges, now, self._peak
             )
-        if not day.solved:
-            raise SolveError(f"re-planning at {now.tz_convert(self._site.timezone)}: {day.reason}")
-        return day
+            self._due = edges[0] + ((now - edges[0]) // self._every + 1) * self._every
+        offers, step = self._offers, edges.searchsorted(now, side="right") - 1
+        power, base = offers.power[:, step], offers.base_load[step]
+        # Pilots may bunch under a peak that is paid for anyway; one charger must always fit.
+        paid = max(offers.load.max(), self._peak, base + self._run.config.site.charger_kw)
+        planned = power.sum() if self._run.config.site.sharing else 0.0
+        shared = share(power[offers.ids.get_indexer(ids)], room, planned)
+        return shared, base, min(limit, paid) - base
 
     def _forecast(self, now: pd.Timestamp, edges: pd.DatetimeIndex) -> Prices | None:
         if self._prices is not None or self._run.config.tariff is not None:
@@ -217,27 +183,3 @@ class Replanner(BaseAlgorithm):
         starts = pd.date_range(now - before * length, periods=len(values), freq=length)
         columns = {"start": starts, "end": starts + length, "forecast": values, "actual": np.nan}
         return Prices(pd.DataFrame(columns))
-
-
-def _roster(expected: Sessions | None, site: Site) -> pd.DataFrame:
-    """The expected sessions without anything that the simulation has yet to reveal."""
-    known = [
-        "id",
-        "station",
-        "driver",
-        "declared_arrival",
-        "declared_departure",
-        "declared_energy_kwh",
-    ]
-    if expected is None:
-        return _sessions(pd.DataFrame()).frame[[*known, "date"]]
-    return expected.frame[known].assign(date=session_dates(expected.frame, site))
-
-
-def _sessions(frame: pd.DataFrame) -> Sessions:
-    frame = frame.reindex(columns=["id", "station", "driver", *_TIMES, *_ENERGIES, "date"])
-    for name in _TIMES:
-        frame[name] = pd.to_datetime(frame[name], utc=True).dt.as_unit("us")
-    frame["date"] = pd.to_datetime(frame["date"]).dt.as_unit("us")
-    frame = frame.astype(dict.fromkeys(("id", "station", "driver"), "str"))
-    return Sessions(frame.assign(row=np.arange(len(frame)) + 1))

@@ -48,7 +48,7 @@ class Network:
         flows = np.zeros(len(self.limits), dtype=complex)
         for station in order:
             spare = (ceiling - pilots @ self.kilowatts_per_amp) / self.kilowatts_per_amp[station]
-            most = min(wanted[station], spare, self._headroom(flows, station))
+            most = min(float(wanted[station]), float(spare), self._headroom(flows, station))
             pilots[station] = self._at_most(most, station)
             flows += pilots[station] * self.phasors[:, station]
         return pilots

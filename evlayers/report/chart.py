@@ -101,7 +101,8 @@ class Chart:
 
     def label_points(self, points: Iterable[tuple[float, float, str]]) -> None:
         """Name points, each on the nearest side where its name covers no point or other name."""
-        placed = [(*map(float, self.place(x, y)), text) for x, y, text in points]
+        pixels = [(self.place(x, y), text) for x, y, text in points]
+        placed = [(float(x), float(y), text) for (x, y), text in pixels]
         taken = [(x - 6, y - 6, x + 6, y + 6) for x, y, _ in placed]
         for x, y, text in placed:
             width = 6.6 * len(text)

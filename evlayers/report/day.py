@@ -151,7 +151,7 @@ def _vehicles(view: DayView) -> Markup:
         starts = np.flatnonzero(np.diff(shades[vehicle], prepend=-1, append=-1))
         marks += [
             chart.box(
-                (max(start, stay[0]), min(end, stay[1])),
+                (max(float(start), stay[0]), min(float(end), stay[1])),
                 bar,
                 "solid learned",
                 shades[vehicle, start],
