@@ -138,8 +138,8 @@ class TrainingTable(Table):
     delivered_share: Annotated[Number, Field(gt=0, le=1)] = 0.95
     epochs: Whole = 20
     batch_days: Count = 16
-    learning_rate: Positive = 0.05
-    network_learning_rate: Positive = 0.005
+    learning_rate: Annotated[Positive, Field(le=1)] = 0.05
+    network_learning_rate: Annotated[Positive, Field(le=1)] = 0.005
     weight_decay: NonNegative = 0.0
     averaging: Annotated[Number, Field(ge=0, lt=1)] = 0.8
     clip: Positive = 1.0
