@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 _DECIMALS = 6
 _SESSION = {"session": "id"}
+_MOMENTS = {"revealed_at": "reveal_step", "seen_until": "seen_steps"}
 
 
 def rows(day: "DaySchedule", table: TableWriter) -> dict[str, pa.Array | np.ndarray]:
@@ -19,10 +20,10 @@ def rows(day: "DaySchedule", table: TableWriter) -> dict[str, pa.Array | np.ndar
     rule = _rounded(day)
     if "gains" not in rule:
         vehicle, scenario, step = index = np.nonzero((rule["power"] > 0) | (rule["scenarios"] > 0))
-        revealed = np.full(len(step), int(rule["reveal_step"]))
+        times = table.times(day.edges)
         return table.places(day, vehicle, step, _SESSION) | {
             "scenario": scenario,
-            "revealed_at": table.times(day.edges).take(revealed),
+            **{name: times.take(np.full(len(step), rule[key])) for name, key in _MOMENTS.items()},
             "presence": rule["scenarios"][index],
             "power_kw": rule["power"][index],
         }
@@ -43,10 +44,9 @@ def document(day: "DaySchedule") -> dict[str, Any]:
     rule, ids = _rounded(day), plain_texts(day.vehicles["id"])
     steps = slice(day.first_step, None)
     if "gains" not in rule:
-        reveal = int(rule["reveal_step"])
         return {
             "kind": "scenario",
-            "revealed_at": day.edges[reveal].isoformat(),
+            **{name: day.edges[int(rule[key])].isoformat() for name, key in _MOMENTS.items()},
             "vehicles": [
                 {
                     "session": name,

@@ -1,9 +1,8 @@
-"""Makes the saved run that every release must load: `python -m tests.product.version_1`.
+"""Makes the saved run that every release must load: `python tests/product/version_1.py`.
 
 Once released, the folder is never made again. A new format version gets a folder of its own.
 """
 
-import tomllib
 from pathlib import Path
 
 from evlayers.calibration.config import Config
@@ -11,9 +10,22 @@ from evlayers.calibration.storage import FORMAT_VERSION, save_run
 from evlayers.calibration.training import train
 from evlayers.cli import main
 from evlayers.data.generator import generate
-from tests.product.sites import CONFIG, TOMORROW
 
 FOLDER = Path(__file__).with_name("version_1_run")
+TOMORROW = "2024-02-05"
+# It names no file: the data goes in from memory.
+CONFIG = {
+    "site": {
+        "timezone": "America/Los_Angeles",
+        "charger_kw": 6.6,
+        "limit_kw": 16,
+        "step_minutes": 60,
+    },
+    "costs": {"shortfall_price": 0.3, "demand_charge": 0.5},
+    # Enough smoothing that the plan is unique, and a better solver finds the same one.
+    "model": {"smoothing": 0.01},
+    "training": {"epochs": 12},
+}
 
 
 def plan(out):
@@ -27,10 +39,7 @@ def make():
     last = site.sessions["arrival"].dt.strftime("%F") == TOMORROW
     tomorrow = site.sessions[last].drop(columns=["arrival", "departure", "energy_kwh"])
     site.sessions.drop(index=tomorrow.index, inplace=True)
-    # The data goes in from memory, so that the run names no file.
-    tables = {k: v for k, v in tomllib.loads(CONFIG).items() if k not in ("sessions", "prices")}
-    tables["training"]["epochs"] = 12
-    run = train(Config.model_validate(tables), *site.read())
+    run = train(Config.model_validate(CONFIG), *site.read())
     assert run.best_epoch > 0, "untrained weights would load right by accident"
     save_run(run, FOLDER, overwrite=True)
     tomorrow.assign(date=TOMORROW).to_csv(FOLDER / "tomorrow.csv", index=False)
