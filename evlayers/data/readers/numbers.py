@@ -60,6 +60,8 @@ def holds_numbers(table: Table, column: str) -> bool:
     sample = table.sample(column, 40)
     if not is_text(sample) or sample.empty:
         return sample.dtype.kind in "iuf" and not sample.empty
+    if all(re.fullmatch(_PLAIN, cell) for cell in sample.tolist()):  # quick, for wide tables
+        return True
     bare = _bare(sample)
     return bool((_fits(bare, ".") | _fits(bare, ",")).mean() >= 0.5)
 

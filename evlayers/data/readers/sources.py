@@ -35,7 +35,7 @@ from evlayers.errors import InputError
 
 MAX_BYTES = 2**31
 
-OneSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+OneSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 Source: TypeAlias = OneSource | Sequence[OneSource]
 
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -46,8 +46,8 @@ def load_tables(source: Source, options: Options) -> list[Table]:
     """One table for each file, archive member, sheet or data frame, with at least one row."""
     tables: list[Table] = []
     for part in source if isinstance(source, list | tuple) else [source]:
-        if isinstance(part, pd.DataFrame):
-            tables.append(_from_frame("data frame", part))
+        if isinstance(part, pd.DataFrame | pd.Series):
+            tables.append(_from_frame("data frame", pd.DataFrame(part)))
         elif isinstance(part, str | os.PathLike):
             tables.extend(_from_path(part, options))
         else:
