@@ -13,7 +13,7 @@ from evlayers.days import Days
 from evlayers.errors import InputError
 from evlayers.observer import Observer
 from evlayers.outcome import Outcome, Simulation, proportion, require_same_days
-from evlayers.outlook import Expectation, Outlook
+from evlayers.outlook import Expectation, Outlook, outlook_for
 from evlayers.plan import Costs
 
 Cap = Tensor | float | None
@@ -60,7 +60,7 @@ def _by_priority(
     rank: Callable[[Expectation, Tensor], Tensor],
 ) -> Outcome:
     require_same_days(expected, actual)
-    outlook = Outlook.of(expected) if outlook is None else outlook
+    outlook = outlook_for(expected, outlook)
     simulation = Simulation(actual)
     observer = Observer(simulation)
     limits = expected.charger_limits().clamp(min=1e-9)

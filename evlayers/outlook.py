@@ -157,6 +157,23 @@ class Outlook:
         return torch.where(progress.arrived, seen.clamp(max=now), awaited)
 
 
+def outlook_for(expected: Days, outlook: Outlook | None) -> Outlook:
+    """`outlook`, if it belongs to these days; without one, their expected stays and needs."""
+    if outlook is None:
+        return Outlook.of(expected)
+    if outlook.level.shape != expected.energy.shape:
+        raise InputError(
+            f"outlook is for {tuple(outlook.level.shape)} days and vehicles but expected has "
+            f"{tuple(expected.energy.shape)}; take both from the same batch"
+        )
+    if outlook.level.device != expected.device:
+        raise InputError(
+            f"outlook is on device {outlook.level.device} but expected is on {expected.device}; "
+            "make the batch on that device"
+        )
+    return outlook
+
+
 def stay_presence(arrival: Tensor, departure: Tensor, steps: int, step_hours: float) -> Tensor:
     """(..., T) share of each step that lies between `arrival` and `departure` (...), in hours."""
     edges = torch.arange(steps, dtype=arrival.dtype, device=arrival.device)

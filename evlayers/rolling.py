@@ -1,6 +1,6 @@
 """The rolling horizon: plan, run a few steps, see what happened, and plan again."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import torch
@@ -12,14 +12,14 @@ from evlayers.errors import InputError, SolveError
 from evlayers.live import live_features
 from evlayers.observer import Observer
 from evlayers.outcome import Outcome, Simulation, require_same_days
-from evlayers.outlook import Outlook, Progress, stay_presence
+from evlayers.outlook import Outlook, Progress, outlook_for, stay_presence
 from evlayers.plan import Plan
 
 
 class Planner(Protocol):
     """A `ChargingLayer`, or anything that plans like one."""
 
-    def __call__(self, days: Days, *, warm_start: Plan | None = None) -> Plan: ...
+    def __call__(self, days: Days, *, warm_start: Plan | Tensor | None = None) -> Plan: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ def roll(
     require_same_days(expected, actual)
     if not (isinstance(every, int) and every >= 1):
         raise InputError(f"every is {every!r}; give a whole number of steps, at least 1")
-    outlook = _outlook(expected, outlook)
+    outlook = outlook_for(expected, outlook)
     simulation = Simulation(actual)
     observer = Observer(simulation)
     solved = torch.ones_like(actual.price[:, 0], dtype=torch.bool)
@@ -79,8 +79,10 @@ def roll(
         rows = _busy_days(actual.presence[..., stretch], progress, skip_idle)
         power = torch.zeros_like(latest)
         if len(rows):
-            days = _revised(expected[rows], progress[rows], outlook[rows])
-            start = None if plan is None else replace(plan, power=latest[rows])
+            days = expected[rows]
+            if step:
+                days = _revised(days, progress[rows], outlook[rows])
+            start = None if plan is None else latest[rows]
             plan = _plan(layer, days, start, rows)
             power = power.index_copy(0, rows, plan.power.to(power.dtype))
             latest = latest.index_copy(0, rows, plan.power.detach().to(power.dtype))
@@ -96,7 +98,7 @@ def replan(
     expected: Days,
     progress: Progress,
     outlook: Outlook | None = None,
-    warm_start: Plan | None = None,
+    warm_start: Plan | Tensor | None = None,
 ) -> Plan:
     """Plan the rest of the days from `progress`. Power is zero in the steps that have run."""
     return layer(revise(expected, progress, outlook), warm_start=warm_start)
@@ -109,12 +111,12 @@ def revise(expected: Days, progress: Progress, outlook: Outlook | None = None) -
     that their outlook gives, once the visits that the day has contradicted are discounted.
     """
     progress.check(expected)
-    return _revised(expected, progress, _outlook(expected, outlook))
+    if progress.step == 0 and not (progress.arrived | progress.finished).any():
+        return expected.replace(peak_so_far=progress.peak)
+    return _revised(expected, progress, outlook_for(expected, outlook))
 
 
 def _revised(expected: Days, progress: Progress, outlook: Outlook) -> Days:
-    if progress.step == 0:
-        return expected
     hours, steps = expected.step_hours, expected.steps
     belief = outlook.expect(progress, hours)
     wanted = belief.energy > 0
@@ -136,17 +138,6 @@ def _revised(expected: Days, progress: Progress, outlook: Outlook) -> Days:
     )
 
 
-def _outlook(expected: Days, outlook: Outlook | None) -> Outlook:
-    if outlook is None:
-        return Outlook.of(expected)
-    if outlook.level.shape != expected.energy.shape:
-        raise InputError(
-            f"outlook is for {tuple(outlook.level.shape)} days and vehicles but expected has "
-            f"{tuple(expected.energy.shape)}; take both from the same batch"
-        )
-    return outlook
-
-
 def _busy_days(presence: Tensor, progress: Progress, skip_idle: bool) -> Tensor:
     """The rows of the days on which a vehicle can draw in the stretch `presence` (B, N, ·)."""
     if not (skip_idle and has_values(presence)):
@@ -154,7 +145,7 @@ def _busy_days(presence: Tensor, progress: Progress, skip_idle: bool) -> Tensor:
     return ((presence > 0).any(-1) & ~progress.finished).any(-1).nonzero().squeeze(-1)
 
 
-def _plan(layer: Planner, days: Days, start: Plan | None, rows: Tensor) -> Plan:
+def _plan(layer: Planner, days: Days, start: Tensor | None, rows: Tensor) -> Plan:
     try:
         plan = layer(days, warm_start=start)
     except SolveError as error:

@@ -71,7 +71,8 @@ def build_days(
         notes += _note(
             roster.frame[cut],
             f"cut to the day's horizon, leaving out {outside:.1f} kWh that cannot be delivered "
-            "within it; start_hour and horizon_hours set the horizon",
+            "within it; to keep such stays whole, change horizon_hours or the day's start "
+            "(day_start in a config, start_hour in Python)",
         )
     else:
         unfinished = roster.frame["departure"].isna() & roster.frame["declared_arrival"].isna()

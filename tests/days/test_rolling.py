@@ -130,6 +130,11 @@ def test_a_re_plan_charges_what_is_left_under_the_peak_already_paid_for():
     assert power[0, 0].tolist() == pytest.approx([0] * 4 + [4] * 3 + [0] * 5, abs=1e-4)
 
 
+def test_a_vehicle_already_there_at_the_first_step_is_planned_from_it():
+    days = revise(one_vehicle(3, 9, 20.0), plugged_in(0, 5.0))
+    assert (days.presence[0, 0, 0].item(), days.energy.item()) == (1, pytest.approx(15))
+
+
 def test_skipping_idle_stretches_saves_solves_and_changes_nothing(batch):
     recorders = Recorder(), Recorder()
     costs = [
