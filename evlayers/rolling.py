@@ -29,7 +29,8 @@ class Rollout:
     Attributes:
         outcome: what they came to.
         offered: (B, N, T) kW offered by the plan in force; zero where an idle stretch was skipped.
-        solved: (B,) bool; every plan of the day was solved.
+        solved: (B,) bool; every plan of the day was solved. Where a layer masks a failure, the
+            day's last solved plan stays in force.
     """
 
     outcome: Outcome
@@ -84,8 +85,9 @@ def roll(
                 days = _revised(days, progress[rows], outlook[rows])
             start = None if plan is None else latest[rows]
             plan = _plan(layer, days, start, rows)
-            power = power.index_copy(0, rows, plan.power.to(power.dtype))
-            latest = latest.index_copy(0, rows, plan.power.detach().to(power.dtype))
+            in_force = plan.power.to(power.dtype).where(plan.solved[:, None, None], latest[rows])
+            power = power.index_copy(0, rows, in_force)
+            latest = latest.index_copy(0, rows, in_force.detach())
             solved = solved.index_copy(0, rows, solved[rows] & plan.solved)
         simulation.follow(power, step + every, sharing)
         offered.append(power[..., stretch].clone())

@@ -179,7 +179,10 @@ def test_an_infeasible_re_plan_names_its_step_or_is_masked():
     expected, actual = one_vehicle(1, 4, 20.0), one_vehicle(3.5, 9, 20.0)
     with pytest.raises(SolveError, match="at step 2"):
         roll(ChargingLayer(), expected, actual, every=2)
-    assert not roll(ChargingLayer(on_failure="mask"), expected, actual, every=2).solved.item()
+    masking = ChargingLayer(on_failure="mask")
+    masked = roll(masking, expected, actual, every=2, skip_idle=False)
+    assert not masked.solved.item()
+    assert_close(masked.offered[..., :4], masking(expected).power[..., :4])
 
 
 def test_bad_arguments_are_named(batch):
