@@ -254,9 +254,10 @@ def _start(warm_start: Plan | Tensor | None, days: Days) -> Tensor | None:
 def _verdicts(
     problem: Problem, solution: Solution, solve: Callable[[Problem], Solution]
 ) -> tuple[tuple[Status, ...], tuple[str, ...]]:
-    """Each day's status and cause: from the plain problem, or else from the solver's certificate."""
+    """Each day's status and cause: from the plain problem, or else the solver's certificate."""
     plain = replace(problem, constraints=None, recourse=None)
-    status, reasons = map(list, diagnose(plain, solution.converged, solve))
+    found = diagnose(plain, solution.converged, solve)
+    status, reasons = list(found[0]), list(found[1])
     for day, proven in enumerate(solution.proven or ()):
         if status[day] == Status.NOT_CONVERGED and proven in _PROVEN:
             blamed = proven == Status.INFEASIBLE and problem.constraints is not None

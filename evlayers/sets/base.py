@@ -18,7 +18,7 @@ from evlayers.plan import Plan
 from evlayers.sets.checks import require
 from evlayers.sets.domains import Positive
 from evlayers.sets.gauges import gauge
-from evlayers.sets.parameters import Parametrised, require_same_device
+from evlayers.sets.parameters import Parametrised, Scope
 from evlayers.sets.regions import Box, Region
 from evlayers.sets.rules import NeedRecourse, ScenarioRule, StayRecourse
 
@@ -140,9 +140,7 @@ class PriceSet(Parametrised):
 
     def forward(self, days: Days) -> PriceErrors:
         days = days.to(torch.float64)
-        errors = self.deviations(days)
-        require_same_device(type(self).__name__, self.scale, days)
-        return errors.scaled(self.scale.double(), days.steps)
+        return self.deviations(days).scaled(self.scale.to(days.price), days.steps)
 
     def worst_case(self, days: Days, plan: Plan) -> WorstPrice:
         """The member of the set under which the plan's offered load costs most."""
@@ -192,7 +190,7 @@ class PriceSet(Parametrised):
 class PresenceSet(Parametrised):
     """A set of stays for each vehicle. A subclass implements `forward`."""
 
-    scope = "vehicle"
+    scope: Scope = "vehicle"
 
     def forward(self, days: Days) -> Stays:
         raise NotImplementedError

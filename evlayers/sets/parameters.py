@@ -66,6 +66,8 @@ class Quantity(nn.Module):
             self.start = self.raw = None
             return
         start = as_float64(label, start).detach().clone()
+        if rank and 0 in start.shape[-rank:]:
+            raise InputError(f"{label} is empty; give at least one number")
         require(label, start, *domain.check(start))
         self.register_buffer("start", start)
         self._keep("raw", nn.Parameter(torch.zeros_like(start)) if learn else start * 0)
@@ -247,13 +249,10 @@ class Parametrised(nn.Module):
 
 
 def as_float64(label: str, value: Any) -> Tensor:
-    """Numbers as a float64 tensor that has at least one entry along its last axis."""
     try:
         tensor = torch.as_tensor(value, dtype=torch.float64)
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{label} is {value!r}; give numbers or a tensor") from None
-    if tensor.ndim and tensor.shape[-1] == 0:
-        raise InputError(f"{label} is empty; give at least one number")
     return tensor
 
 

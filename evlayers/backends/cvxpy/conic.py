@@ -20,7 +20,7 @@ from evlayers.plan import Status
 
 _REGULARISATION = 1e-9
 _REFINEMENTS = 6
-_NEWTON_STEPS = 3
+_NEWTON_STEPS = 8
 _CERTIFICATE = 1e-6
 
 
@@ -72,7 +72,7 @@ class ConeProgram:
             error = self.error(Point(x, y, y - v))
             if error < self.error(best):
                 best = Point(x, y, y - v)
-            if not 1e-12 < error < 1e-4:
+            if not 1e-12 < error < 1:
                 break
         return best
 
@@ -93,8 +93,7 @@ class Linearisation:
 
     @cached_property
     def _factors(self) -> Any:
-        shifted = self.matrix + sparse.diags(self._shift)
-        return splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3)
+        return splu((self.matrix + sparse.diags(self._shift)).tocsc(), diag_pivot_thresh=0.01)
 
     def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Solve by sparse LU, with no move along directions in which the solution is not unique."""

@@ -1,7 +1,6 @@
 """The charging problem in CVXPY, term by term, in the units of `Day`."""
 
 import cvxpy as cp
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -83,15 +82,15 @@ class Offer:
         """Production cost and demand charge."""
         model, day, problem = self.model, self.day, self.day.problem
         costs: cp.Expression = cp.Constant(0.0)
-        if day.quadratic_cost.any():
+        if day.quadratic_cost.any() or day.quadratic_cost.requires_grad:
             rate = model.parameter(day.quadratic_cost * day.kw**2 / day.money, nonneg=True)
             costs += rate @ cp.square(load)
         if problem.costs.demand_charge:
-            peak = cp.max(load)
+            peak: cp.Expression = cp.max(load)
             if problem.peak_so_far is not None:
                 peak = cp.maximum(peak, model.parameter(day.of_day(problem.peak_so_far) / day.kw))
             charge = problem.costs.demand_charge * day.kw / day.money
-            costs += model.parameter(charge, nonneg=True) * peak
+            costs += model.parameter(charge, nonneg=True) * model.above(peak)
         if problem.costs.production_cost is not None:
             assert isinstance(problem.costs.production_cost, OnTensors)
             function = problem.costs.production_cost.function
@@ -177,10 +176,9 @@ def shortfall_cost(model: Model, day: Day, shortfall: cp.Expression) -> cp.Expre
 def smoothing_cost(model: Model, day: Day, power: cp.Expression) -> cp.Expression:
     if not day.problem.smoothing:
         return cp.Constant(0.0)
-    # One small cone a vehicle, with entries near 1, is far better conditioned than one for all.
-    steps = power.shape[1]
-    rate = model.parameter(day.problem.smoothing / 2 * day.kw**2 / day.money * steps, nonneg=True)
-    return rate * cp.sum(cp.sum_squares(power / np.sqrt(steps), axis=1))
+    rate = model.parameter(day.problem.smoothing / 2 * day.kw**2 / day.money, nonneg=True)
+    # A cone for each entry keeps the derivative sparse, where one for the sum would make it dense.
+    return rate * cp.sum(cp.square(power))
 
 
 def meet_needs(offer: Offer) -> cp.Variable:

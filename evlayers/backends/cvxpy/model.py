@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse
 import torch
 from cvxpy.expressions.leaf import Leaf
-from cvxpy.utilities.canonical import Canonical
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
@@ -69,7 +68,10 @@ class Model:
         status: list[Status] = []
         tensors = [self._tensors[parameter.id] for parameter in parameters]
         values = layer(*tensors, solver_args={"tolerance": tolerance, "report": status.append})
-        return status[0], values
+        # A tensor that this day does not use gets a zero gradient, as optimisers expect, not None.
+        unused = (self._tensors[key] for key in self._tensors.keys() - leaves.keys())
+        zero = sum(0 * tensor.sum() for tensor in unused if tensor.requires_grad)
+        return status[0], [value + zero for value in values]
 
 
 def _structure(node: Any, leaves: dict[int, tuple[int, Leaf]]) -> Hashable:
@@ -82,7 +84,7 @@ def _structure(node: Any, leaves: dict[int, tuple[int, Leaf]]) -> Hashable:
         return type(node), number, node.shape, _structure(list(node.attributes.values()), leaves)
     if isinstance(node, cp.Constant):
         return _structure(node.value, leaves)
-    if isinstance(node, Canonical):
+    if hasattr(node, "get_data"):
         data = node.get_data() or []
         if isinstance(node, cp.Constraint):
             data = data[:-1]  # the last entry is its serial number

@@ -50,7 +50,7 @@ def solve_over_needs(
         weights = model.parameter(rows)
         return cp.vstack([cp.sum(cp.multiply(weights, gain), axis=1) for gain in gains]).T
 
-    # A lower need of its own may lower a vehicle's energy or its shortfall; another's only moves it.
+    # A vehicle's own need may lower its energy or its shortfall; another's only moves its power.
     delivered = slopes(presence)
     itself = np.ones(delivered.shape) if own else np.eye(len(gains))
     less = cp.sum(cp.multiply(itself, delivered), axis=1)
@@ -100,7 +100,9 @@ def solve_over_stays(
     each = model.above(cp.hstack(costs))
     total, lacks = model.above(cp.max(each)), model.named(cp.vstack(shortfalls))
     powers = [offer.power for offer in offers]
-    mean = (cp.sum(each) + _OFFER_COST * sum(cp.sum(power) for power in powers)) / len(offers)
+    typical = day.price.abs().mean()
+    offer_cost = model.parameter(_OFFER_COST * typical.where(typical > 0, 1.0))
+    mean = (cp.sum(each) + offer_cost * sum(cp.sum(power) for power in powers)) / len(offers)
     objective = total + sum(offer.idle for offer in offers) + _TIE_WEIGHT * mean
     status, (cost, lack, *found) = model.minimise(objective, [total, lacks, *powers], tolerance)
     branches = torch.stack([day.to_kw(power) for power in found], 1)

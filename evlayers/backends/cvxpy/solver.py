@@ -1,8 +1,8 @@
 """diffcp with Clarabel behind a `CvxpyLayer`, with every answer checked.
 
-The stock interface reads no solver status, and its iterative backward pass can stop with errors of
-20% and say nothing. Here a solution must meet the optimality conditions, and diffcp's adjoint must
-meet its own equations, or it is finished by a direct solve.
+The stock interface reads no status from Clarabel, and diffcp's iterative backward pass can stop far
+from its answer and say nothing. Here a solution must meet the optimality conditions, and what is
+left of the adjoint's equations is solved directly.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
 from cvxpylayers.interfaces.base import SolverInterface
 from scipy import sparse
 
+from evlayers.backends.cvxpy.canonical import Canonicaliser
 from evlayers.backends.cvxpy.conic import ConeProgram, Linearisation, Point
 from evlayers.plan import Status
 
@@ -25,9 +26,8 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"max_step_fraction": 0.7, "static_regularization_constant": 1e-11},
     {"max_step_fraction": 0.8, "min_switch_step_length": 1e-3, "min_terminate_step_length": 1e-6},
 )
-_ADJOINT_TOLERANCE = 1e-7
-# With more rows than this, diffcp's iterations take longer than the direct solve and never suffice.
-_ITERATIVE_ROWS = 2000
+# With more rows than this, diffcp's iterations cost far more than the direct solve that follows.
+_ITERATIVE_ROWS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,10 @@ class _Solved:
 class CheckedSolver(SolverInterface):
     """Takes `tolerance`, and `report`, which it calls with the status, as `solver_args`."""
 
-    canon_solver = "DIFFCP"
+    @property
+    def canon_solver_name(self) -> Any:
+        # It goes straight to CVXPY, which takes an instance for a solver that has no entry there.
+        return Canonicaliser()
 
     def setup(self, ctx: Any) -> None:
         self._rows, self._pointers, self._shape = ctx.reduced_A.problem_data_index
@@ -78,13 +81,14 @@ def _solve(
 ) -> tuple[Status, _Solved | None]:
     if not all(np.isfinite(part).all() for part in (program.A.data, program.b, program.c)):
         return Status.NOT_CONVERGED, None
-    targets = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), tolerance / 100)
+    # Far more than is demanded, so that the binding constraints stand out for the derivative.
+    targets = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), tolerance / 1e5)
     data = program.A, program.b, program.c, program.cones
     for attempt in _ATTEMPTS:
         settings = {"solve_method": "Clarabel", **targets, **attempt}
         adjoint = None
         if needs_grad and len(program.b) <= _ITERATIVE_ROWS:
-            x, y, s, _, adjoint = diffcp.solve_and_derivative(*data, mode="lsqr", **settings)
+            x, y, s, _, adjoint = diffcp.solve_and_derivative(*data, mode="lsmr", **settings)
         else:
             (x,), (y,), (s,) = diffcp.solve_only_batch(*([part] for part in data), **settings)
         point = Point(x, y, s)
@@ -102,9 +106,9 @@ def _adjoint(solved: _Solved, dx: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     linear = Linearisation(solved.program, solved.point.y - solved.point.s)
     zeros = np.zeros_like(solved.program.b)
     right = np.r_[dx, zeros]
+    answer = np.zeros_like(right)
     if solved.adjoint is not None:
         _, db, dc = solved.adjoint(dx, zeros, zeros)
-        if abs(linear.matrix.T @ np.r_[-dc, db] - right).max() <= _ADJOINT_TOLERANCE:
-            return db, dc
-    answer = linear.solve(right, transposed=True)
+        answer = np.r_[-dc, db]
+    answer += linear.solve(right - linear.matrix.T @ answer, transposed=True)
     return answer[len(dx) :], -answer[: len(dx)]

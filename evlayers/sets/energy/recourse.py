@@ -44,6 +44,8 @@ class AffineRecourse(Interval):
         if not isinstance(rule, AffineRule):
             return super().worst_case(days, plan)
         slopes = ((days.price[:, None] * days.presence)[..., None] * rule.gains).sum(2)
-        high = (slopes[..., 0] if slopes.shape[-1] == 1 else slopes.sum(1)) >= 0
+        # A need that moves the bill by rounding alone counts as the highest.
+        rounding = 1e-7 * (days.price[:, None] * plan.power).abs().sum((1, 2))[:, None]
+        high = (slopes[..., 0] if slopes.shape[-1] == 1 else slopes.sum(1)) >= -rounding
         power = rule.at(high[..., None].double())
         return WorstNeeds(rule.high.where(high, rule.low), expected_bill(days, power))

@@ -10,9 +10,10 @@ from evlayers.days import Days
 from evlayers.errors import InputError
 from evlayers.sets import history
 from evlayers.sets.base import PresenceSet, Stays, is_vehicle
+from evlayers.sets.checks import require
 from evlayers.sets.distributions import declare_kl, declare_weights, kl_ball, weights_on
 from evlayers.sets.domains import Positive, Shares
-from evlayers.sets.parameters import Parametrised, Value
+from evlayers.sets.parameters import Parametrised, Value, as_float64, require_same_device
 from evlayers.sets.presence.shifts import QUANTILES, Shifts, stay_errors
 from evlayers.sets.regions import Mixture, Simplex
 
@@ -24,13 +25,32 @@ class Table(Parametrised):
 
     def __init__(self, scenarios: Tensor | nn.Module) -> None:
         super().__init__()
-        self.declare("scenarios", scenarios, Shares(), rank=2, learn=False)
+        if isinstance(scenarios, nn.Module) or getattr(scenarios, "requires_grad", False):
+            self.declare("scenarios", scenarios, Shares(), rank=2)
+            return
+        # The largest tensor of all is checked once, and has no raw twin.
+        fixed = as_float64("scenarios", scenarios)
+        if fixed.ndim not in (3, 4) or fixed.shape[-2] == 0:
+            raise InputError(
+                f"scenarios has shape {tuple(fixed.shape)}; give (N, K, T) or (B, N, K, T)"
+            )
+        require("scenarios", fixed, *Shares().check(fixed))
+        self.register_buffer("fixed", fixed)
 
     def count(self) -> int | None:
-        return self.size("scenarios", -2)
+        return self.size("scenarios", -2) if self.quantities else self.fixed.shape[-2]
 
     def forward(self, days: Days) -> Tensor:
-        return self.value("scenarios", days, (None, days.steps)) * open_slots(days)
+        if self.quantities:
+            return self.value("scenarios", days, (None, days.steps)) * open_slots(days)
+        require_same_device("scenarios", self.fixed, days)
+        wanted = len(days), days.vehicles, self.fixed.shape[-2], days.steps
+        if self.fixed.shape not in (wanted, wanted[1:], (1, *wanted[1:])):
+            raise InputError(
+                f"scenarios has shape {tuple(self.fixed.shape)}; for these days it must be "
+                f"{wanted[1:]} or {wanted}"
+            )
+        return self.fixed.double() * open_slots(days)
 
 
 class OverScenarios(PresenceSet):
