@@ -13,7 +13,7 @@ import numpy as np
 from evlayers.errors import InputError
 from evlayers.export.documents import write_array
 from evlayers.export.periods import merge_periods
-from evlayers.export.rounding import Floats, round_down, step_hours
+from evlayers.export.rounding import round_down, step_hours
 
 if TYPE_CHECKING:
     from evlayers.calibration.scheduling import DaySchedule
@@ -75,7 +75,7 @@ class Written:
     Attributes:
         requests: how many.
         lost_kwh: energy given up to the cap on periods and to limits in tenths.
-        overlap_kwh: energy offered to two vehicles at one station at the same time.
+        overlap_kwh: what a station's vehicles are offered together, beyond what it can give.
         smallest_kw: the smallest limit above zero.
     """
 
@@ -129,9 +129,10 @@ def _requests(day: "DaySchedule", profiles: Profiles, written: Written) -> Itera
     start = day.edges[day.first_step].isoformat()
     seconds = round(3600 * step_hours(day))
     scale = profiles.tenths_per_kilowatt
-    for station, offers in _by_station(day):
-        # A station serves one vehicle at a time, so the larger offer honours both plans.
-        power = offers.max(0)
+    for station, here in _by_station(day):
+        # Whichever of a station's vehicles is plugged in may use the offers of all of them.
+        offers = day.power[here, day.first_step :]
+        power = offers.sum(0).clip(max=day.max_power[here].max())
         periods, kept = merge_periods(round_down(power, scale), profiles.max_periods)
         written.requests += 1
         written.overlap_kwh += (offers.sum() - power.sum()) * seconds / 3600
@@ -158,7 +159,7 @@ def _requests(day: "DaySchedule", profiles: Profiles, written: Written) -> Itera
         }
 
 
-def _by_station(day: "DaySchedule") -> Iterator[tuple[str, Floats]]:
+def _by_station(day: "DaySchedule") -> Iterator[tuple[str, np.ndarray]]:
     stations = day.vehicles["station"]
     if stations.isna().any():
         row = day.vehicles["row"][stations.isna()].iloc[0]
@@ -168,7 +169,7 @@ def _by_station(day: "DaySchedule") -> Iterator[tuple[str, Floats]]:
         )
     names = stations.to_numpy(dtype=object)
     for station in sorted(set(names)):
-        yield station, day.power[names == station, day.first_step :]
+        yield station, names == station
 
 
 def _connector(station: str, connectors: Connectors | None) -> tuple[str, int]:

@@ -137,7 +137,7 @@ def _vehicles(view: DayView) -> Markup:
     expected, actual = (array(each.presence[0, :count]) for each in (view.expected, view.actual))
     order = np.argsort((actual > 0).argmax(1), kind="stable")
     shown = order[np.linspace(0, count - 1, min(count, _MOST_VEHICLES)).round().astype(int)]
-    height = 32 + round(len(shown) * np.clip(380 / len(shown), 5, 16))
+    height = 32 + round(len(shown) * np.clip(520 / len(shown), 6, 16))
     chart = Chart(
         clock(view)[0], Axis(len(shown), 0, title="in order of arrival"), WIDE, max(height, 150)
     )

@@ -113,8 +113,8 @@ def test_a_replanned_profile_starts_at_its_first_step(send):
 
 def test_vehicles_at_one_station_share_a_profile(send):
     (request,), written = send(day_of([[6, 2, 0], [0, 5, 4]], stations=["A", "A"]))
-    assert limits_of(request, 3) == [6000, 5000, 4000]
-    assert written.overlap_kwh == 0.5
+    assert limits_of(request, 3) == [6000, 6656, 4000]
+    assert written.overlap_kwh == pytest.approx((7 - 6.656) / 4)
 
 
 def test_stations_map_to_connectors(send, tmp_path):
