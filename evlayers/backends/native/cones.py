@@ -4,10 +4,13 @@ Linearising a cone's optimality conditions ties the change of its value `v` to t
 multiplier: `dv = shift − H·du`, with `H = diag(diagonal) + β·ggᵀ + α·eeᵀ` and `e` the cone's axis.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from evlayers.backends.native.program import Cone, Term, TermPoint
+from evlayers.backends.native.settings import DRAWN_BACK_TO, OVERSHOOT
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -44,8 +47,8 @@ class Free:
         """(B, M, 1) how far the rows are from being met, given `rows − value`."""
         return residual.abs().amax(-1, keepdim=True)
 
-    def shift(self, target: Tensor, predicted: TermPoint | None) -> Tensor:
-        """`dv` at `du = 0` for a step to the barrier parameter `target`."""
+    def shift(self, target: Tensor, predicted: TermPoint | None, trust: Tensor | float) -> Tensor:
+        """`dv` at `du = 0` for a step to `target`, corrected by `trust` times `predicted`."""
         return self.value
 
     def complete(self, d_dual: Tensor, d_value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -66,9 +69,9 @@ class Orthant(Free):
         self.value = point.slack
         self.diagonal = point.slack / point.dual
 
-    def shift(self, target: Tensor, predicted: TermPoint | None) -> Tensor:
+    def shift(self, target: Tensor, predicted: TermPoint | None, trust: Tensor | float) -> Tensor:
         if predicted is not None:
-            target = target - predicted.slack * predicted.dual
+            target = target - trust * predicted.slack * predicted.dual
         self.slack_shift = target / self.point.dual - self.point.slack
         return self.slack_shift
 
@@ -88,25 +91,15 @@ class Entropy(Orthant):
 
     def __init__(self, term: Term, point: TermPoint, exact: bool = False) -> None:
         super().__init__(term, point)
-        assert term.log_weights is not None and term.gamma is not None
+        assert term.gamma is not None
         self.degree += 1
-        self.weights, self.gamma = term.log_weights.exp(), term.gamma
-        self.total = point.dual.sum(-1, keepdim=True)
-        phi, self.g = self.constraint(point.dual)
-        self.excess = phi + point.margin
+        self.total, divergence, log_ratio = _divergence(term, point.dual)
+        self.g = log_ratio - term.gamma
+        self.excess = self.total * (divergence - term.gamma) + point.margin
         self.value = point.slack - point.temperature * self.g
         self.diagonal = (point.slack + point.temperature) / point.dual
         self.alpha = -point.temperature / self.total
         self.beta = point.temperature / point.margin
-
-    def constraint(self, dual: Tensor) -> tuple[Tensor, Tensor]:
-        """`φ` and its gradient."""
-        total = dual.sum(-1, keepdim=True)
-        ratio = dual / (total * self.weights)
-        log_ratio = ratio.log()
-        # Every summand is second order in ratio − 1, which keeps a tiny γ above the rounding.
-        divergence = dot(self.weights, ratio * log_ratio - (ratio - 1))
-        return total * (divergence - self.gamma), log_ratio - self.gamma
 
     def complementarity(self, point: TermPoint) -> Tensor:
         return super().complementarity(point) + point.margin * point.temperature
@@ -115,17 +108,19 @@ class Entropy(Orthant):
         # The dual formula of the KL ball at this λ: scenarios of no weight do not count.
         point = self.point
         exponent = (point.dual / self.total).log() - (point.slack + residual) / point.temperature
-        return torch.maximum(point.temperature * exponent.logsumexp(-1, keepdim=True), self.excess)
+        return torch.maximum(
+            point.temperature * exponent.logsumexp(-1, keepdim=True), self.excess - point.margin
+        )
 
-    def shift(self, target: Tensor, predicted: TermPoint | None) -> Tensor:
+    def shift(self, target: Tensor, predicted: TermPoint | None, trust: Tensor | float) -> Tensor:
         point, product = self.point, target
         if predicted is not None:
-            product = target - predicted.margin * predicted.temperature
+            product = target - trust * predicted.margin * predicted.temperature
         self.margin_shift = -self.excess
         self.temperature_shift = (
             product / point.margin - point.temperature + self.beta * self.excess
         )
-        return super().shift(target, predicted) - self.g * self.temperature_shift
+        return super().shift(target, predicted, trust) - self.g * self.temperature_shift
 
     def complete(self, d_dual: Tensor, d_value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rise = dot(self.g, d_dual)
@@ -139,12 +134,37 @@ class Entropy(Orthant):
         return torch.maximum(super().pace(step), own)
 
 
+def _divergence(term: Term, dual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`Σu`, the divergence of `u/Σu` from the weights, and the logarithms of their ratios."""
+    assert term.log_weights is not None
+    total, weights = dual.sum(-1, keepdim=True), term.log_weights.exp()
+    ratio = dual / (total * weights)
+    log_ratio = ratio.log()
+    # Every summand is second order in ratio − 1, which keeps a tiny γ above the rounding.
+    return total, dot(weights, ratio * log_ratio - (ratio - 1)), log_ratio
+
+
+def draw_back(term: Term, point: TermPoint) -> TermPoint:
+    """Temper weights that a step took far out of their KL ball, keeping `λ·log(u/q)`."""
+    if term.gamma is None or term.log_weights is None:
+        return point
+    total, divergence, log_ratio = _divergence(term, point.dual)
+    outside = divergence > OVERSHOOT * term.gamma
+    wanted = torch.maximum(term.gamma - point.margin / total, DRAWN_BACK_TO * term.gamma)
+    factor = torch.where(outside, (divergence / wanted).sqrt(), 1.0)
+    dual = total * (term.log_weights + log_ratio / factor).softmax(-1)
+    return replace(
+        point, dual=dual.where(outside, point.dual), temperature=factor * point.temperature
+    )
+
+
 class Lorentz(Free):
     """The second-order cone, with Nesterov-Todd scaling `H = W² = η²·(2·wwᵀ − J)`."""
 
     def __init__(self, term: Term, point: TermPoint, exact: bool = False) -> None:
         super().__init__(term, point)
-        self.degree = 1
+        # Weighed as its rows would be in an orthant, which keeps it from blocking long steps.
+        self.degree = point.dual.shape[-1]
         self.value = point.slack
         self.axis = axis(term)
         self.sign = 2 * self.axis - 1
@@ -162,9 +182,11 @@ class Lorentz(Free):
         self.diagonal = square.expand_as(point.dual)
         self.alpha, self.beta = -2 * square, 2 * square
 
-    def shift(self, target: Tensor, predicted: TermPoint | None) -> Tensor:
+    def shift(self, target: Tensor, predicted: TermPoint | None, trust: Tensor | float) -> Tensor:
         point = self.point
-        shift = target * self.sign * point.dual / self.dual_size.square() - point.slack
+        shift = (
+            self.degree * target * self.sign * point.dual / self.dual_size.square() - point.slack
+        )
         if predicted is None:
             return shift
         a = _boost(self.sign * self.g, predicted.slack)
@@ -173,7 +195,7 @@ class Lorentz(Free):
         scaled = self.eta * _boost(self.g, point.dual)
         head = dot(self.sign * scaled, product) / (self.slack_size * self.dual_size)
         tail = (product[..., 1:] - head * scaled[..., 1:]) / scaled[..., :1]
-        return shift - self.eta * _boost(self.g, torch.cat([head, tail], -1))
+        return shift - trust * self.eta * _boost(self.g, torch.cat([head, tail], -1))
 
     def complete(self, d_dual: Tensor, d_value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         # From the rows, not from H·du, whose rounding grows as 1/μ.

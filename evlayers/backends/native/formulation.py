@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from evlayers.backends.native.program import Cone, Program, Relief, Term
-from evlayers.backends.native.settings import MIN_GAMMA, MIN_WEIGHT
+from evlayers.backends.native.settings import MAX_GAMMA, MIN_GAMMA, MIN_WEIGHT
 from evlayers.backends.problem import Problem
 from evlayers.sets.regions import Box, KLBall, Mixture, Region, Simplex, UnitBall
 
@@ -127,7 +127,7 @@ def _term(region: Region, relief: Relief, rows: Tensor, offset: Tensor, price: T
     if isinstance(region, KLBall):
         weights = region.weights.clamp(min=MIN_WEIGHT)
         log_weights = (weights / weights.sum(-1, keepdim=True)).log().expand(size)
-        gamma = region.gamma.clamp(min=MIN_GAMMA).unsqueeze(-1).expand(*owners, 1)
+        gamma = region.gamma.clamp(MIN_GAMMA, MAX_GAMMA).unsqueeze(-1).expand(*owners, 1)
     cone = _CONES[type(region)]
     return Term(
         cone, relief, rows, offset.expand(size), price.expand(*owners, 1), log_weights, gamma
@@ -147,7 +147,9 @@ def _energy_term(problem: Problem, need: Tensor, per_kwh: Tensor) -> tuple[Term,
     """`delivered + shortfall ≥ need`, and the weight of each of its shortfalls."""
     stays, shortfall_price = problem.stays, problem.costs.shortfall_price
     relief = Relief.NONE if shortfall_price is None else Relief.SHARED
-    price = ((shortfall_price or 0.0) * per_kwh).expand_as(need)
+    # A free shortfall could be any size; the least price makes it no more than is lacking.
+    price = 0 * per_kwh if shortfall_price is None else (shortfall_price * per_kwh).clamp(min=1e-7)
+    price = price.expand_as(need)
     ones = torch.ones_like(need)
     if stays.directions is None or stays.region is None:
         assert stays.centre is not None

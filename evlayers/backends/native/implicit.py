@@ -22,15 +22,21 @@ from evlayers.backends.native.program import (
     Term,
     TermPoint,
     map_tensors,
+    put,
+    take,
     tensors,
 )
+from evlayers.backends.native.settings import ATTEMPTS, Attempt
 from evlayers.backends.native.start import first_point
+from evlayers.devices import has_values
 
 
 class Engine(Protocol):
     """An implementation of the method: `mehrotra` or `kernels`."""
 
-    def optimise(self, program: Program, point: Point, tolerance: float) -> Result: ...
+    def optimise(
+        self, program: Program, point: Point, tolerance: float, attempt: Attempt
+    ) -> Result: ...
 
     def respond(self, program: Program, point: Point, power: Tensor, relief: Tensor) -> Vector: ...
 
@@ -40,6 +46,23 @@ def solve_program(
 ) -> tuple[Tensor, ...]:
     """Power, the energy term's relief, objective, convergence and iterations of each day."""
     return _Solve.apply(engine, program, tolerance, warm_power, *tensors(program))
+
+
+def _optimise(
+    engine: Engine, program: Program, tolerance: float, warm_power: Tensor | None
+) -> Result:
+    """Solve all days, then try again more carefully on those that failed."""
+    result = engine.optimise(program, first_point(program, warm_power), tolerance, ATTEMPTS[0])
+    for attempt in ATTEMPTS[1:] if has_values(result.error) else ():
+        failed = (~(result.error <= tolerance)).nonzero().flatten()
+        if len(failed) == 0:
+            break
+        rest = take(program, failed)
+        again = engine.optimise(rest, first_point(rest), tolerance, attempt)
+        result = put(
+            result, failed, replace(again, iterations=again.iterations + result.iterations[failed])
+        )
+    return result
 
 
 class _Solve(torch.autograd.Function):
@@ -52,7 +75,7 @@ class _Solve(torch.autograd.Function):
         warm_power: Tensor | None,
         *data: Tensor,
     ) -> tuple[Tensor, ...]:
-        result = engine.optimise(program, first_point(program, warm_power), tolerance)
+        result = _optimise(engine, program, tolerance, warm_power)
         converged = result.error <= tolerance
         ctx.engine, ctx.layout = engine, map_tensors(lambda _: _HOLE, (program, result.point))
         ctx.save_for_backward(converged, *data, *tensors(result.point))

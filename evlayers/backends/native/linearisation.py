@@ -16,7 +16,7 @@ from evlayers.backends.native.operators import (
     spread_relief,
 )
 from evlayers.backends.native.program import Point, Program, Relief, Term, TermPoint, map_tensors
-from evlayers.backends.native.settings import PROXIMAL, REFINEMENTS
+from evlayers.backends.native.settings import REFINEMENTS, Attempt
 
 
 def day_sum(value: Tensor) -> Tensor:
@@ -34,8 +34,10 @@ def _bounded(term: Term) -> bool:
 class Linearisation:
     """Everything that one iteration needs of a point. Figures for a day are (B, 1, 1)."""
 
-    def __init__(self, program: Program, point: Point, exact: bool = False) -> None:
-        self.program, self.point = program, point
+    def __init__(
+        self, program: Program, point: Point, attempt: Attempt, exact: bool = False
+    ) -> None:
+        self.program, self.point, self.attempt = program, point, attempt
         present = program.allowed.any(-1, keepdim=True)
         self.capped = program.allowed & program.upper.isfinite()
         self.floor_slack = point.power + ~program.allowed
@@ -60,7 +62,7 @@ class Linearisation:
 
     @cached_property
     def newton(self) -> Newton:
-        proximal = PROXIMAL * self.dual_size / self.primal_size
+        proximal = self.attempt.proximal * (self.dual_size / self.primal_size).sqrt()
         return Newton(self.program, self.cones, self.stiffness, self.relief_stiffness, proximal)
 
     @cached_property
@@ -107,6 +109,7 @@ class Linearisation:
             )
         return total
 
+    @cached_property
     def error(self) -> Tensor:
         """The largest of the relative duality gap and the relative residuals."""
         point, residual = self.point, self.residual
@@ -116,7 +119,7 @@ class Linearisation:
         dual = [stationarity.abs() / (self.dual_size + self.program.cost.abs())]
         dual.append(residual.site.abs() / (self.dual_size + point.site_dual.abs()))
         primal = [residual.site_dual.abs() / (1 + point.site.abs())]
-        gap = self.gap(point) + day_sum(point.site_dual * residual.site_dual).abs()
+        unsettled = day_sum(point.site_dual * residual.site_dual).abs()
         for (term, at, cone, on), rows, relief in zip(
             self.parts, residual.duals, residual.reliefs, strict=True
         ):
@@ -126,24 +129,29 @@ class Linearisation:
                 size = 1 + term.offset.abs().amax(-1, keepdim=True) + at.relief[..., :1].abs()
                 primal.append(cone.violation(rows) / size * on)
             dual.append((relief - at.relief_dual).abs() / (self.dual_size + term.price) * on)
-            gap = gap + day_sum(
+            unsettled = unsettled + day_sum(
                 (dot(at.dual, rows).abs() + at.temperature * cone.excess.abs()) * on
             )
-        return day_max(gap / self.objective.abs().clamp(min=1), *primal, *dual)
+        gap = (self.gap(point) + unsettled / self.attempt.leniency) / self.objective.abs().clamp(
+            min=1
+        )
+        return day_max(gap, day_max(*dual) / self.attempt.leniency, *primal)
 
-    def direction(self, target: Tensor, predicted: Point | None = None) -> Point:
+    def direction(
+        self, target: Tensor, predicted: Point | None = None, trust: Tensor | float = 1.0
+    ) -> Point:
         """The Newton step to the barrier parameter `target`, corrected by a predicted step."""
         point, residual = self.point, self.residual
         floor, ceiling = target * self.program.allowed, target * self.capped
         if predicted is not None:
-            floor = floor - predicted.power * predicted.floor_dual
-            ceiling = ceiling - predicted.headroom * predicted.ceiling_dual
+            floor = floor - trust * predicted.power * predicted.floor_dual
+            ceiling = ceiling - trust * predicted.headroom * predicted.ceiling_dual
         floor, ceiling = floor / self.floor_slack, ceiling / point.headroom
         rows, reliefs = [], []
         for index, (term, at, cone, on) in enumerate(self.parts):
             guess = None if predicted is None else predicted.terms[index]
-            rows.append((cone.shift(target, guess) - residual.duals[index]) * on)
-            product = target if guess is None else target - guess.relief * guess.relief_dual
+            rows.append((cone.shift(target, guess, trust) - residual.duals[index]) * on)
+            product = target if guess is None else target - trust * guess.relief * guess.relief_dual
             reliefs.append(product / at.relief if _bounded(term) else torch.zeros_like(at.relief))
         pushes = [a - b for a, b in zip(reliefs, residual.reliefs, strict=True)]
         power = floor - ceiling - residual.power

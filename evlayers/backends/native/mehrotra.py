@@ -1,40 +1,55 @@
 """The interior-point loop in PyTorch. It runs on any device, and reads from it once an iteration."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from evlayers.backends.native.cones import draw_back
 from evlayers.backends.native.linearisation import Linearisation
 from evlayers.backends.native.newton import Vector
-from evlayers.backends.native.program import Point, Program, Result, map_tensors
-from evlayers.backends.native.settings import DIVERGED, GAP_FLOOR, MAX_ITERATIONS, STEP_FRACTION
+from evlayers.backends.native.program import Point, Program, Result, map_tensors, put, take
+from evlayers.backends.native.settings import (
+    ATTEMPTS,
+    BLOCKED_MARGIN,
+    DIVERGED,
+    GAP_FLOOR,
+    LEAST_PROGRESS,
+    MAX_ITERATIONS,
+    TRUSTED_REACH,
+    Attempt,
+)
 from evlayers.devices import has_values
 
-_ITERATIONS_WITHOUT_VALUES = 3  # meta and fake tensors cannot say when to stop
+# No day is done sooner, so the device is not asked. Meta and fake tensors stop here.
+_FIRST_READING = 4
 
 
-def optimise(program: Program, point: Point, tolerance: float) -> Result:
-    """Iterate from `point` until every day has converged, diverged or run out of iterations."""
-    readable = has_values(program.cost)
-    limit = MAX_ITERATIONS if readable else _ITERATIONS_WITHOUT_VALUES
+def optimise(program: Program, point: Point, tolerance: float, attempt: Attempt) -> Result:
+    """Iterate from `point` until every day has converged, diverged or stalled."""
     days = torch.arange(len(program.cost), device=program.cost.device)
     iterations, result = torch.zeros_like(days), None
-    for iteration in range(limit + 1):
-        here = Linearisation(program, point)
-        error = here.error().flatten()
-        size = torch.maximum(here.dual_size, here.primal_size).flatten()
-        running = (error > tolerance) & (size < DIVERGED) & (iteration < limit)
-        left = int(running.sum()) if readable else len(days) * (iteration < limit)
+    best, deadline = point.site.new_full(days.shape, torch.inf), iterations + attempt.patience
+    for iteration in range(MAX_ITERATIONS + 1):
+        here = Linearisation(program, point, attempt)
+        error, size = here.error.flatten(), torch.maximum(here.dual_size, here.primal_size)
+        halved = error < 0.5 * best
+        best = torch.where(halved, error, best)
+        deadline = torch.where(halved, min(iteration + attempt.patience, MAX_ITERATIONS), deadline)
+        running = (error > tolerance) & (size.flatten() < DIVERGED) & (iteration < deadline)
+        left = (
+            len(days) if iteration < _FIRST_READING else has_values(running) and int(running.sum())
+        )
         if 2 * left <= len(days):
             # Finished days leave the batch, so that a hard day costs only its own iterations.
             latest = Result(point, here.objective.flatten(), error, iterations)
-            result = latest if result is None else _put(result, days, latest)
+            result = latest if result is None else put(result, days, latest)
             if left == 0:
                 break
+            state = (program, point, days, iterations, running, best, deadline)
             keep = torch.argsort(~running, stable=True)[:left]
-            program, point, days, iterations, running = _take(
-                (program, point, days, iterations, running), keep
-            )
-            here = Linearisation(program, point)
+            program, point, days, iterations, running, best, deadline = take(state, keep)
+            here = Linearisation(program, point, attempt)
         point = _where(running, _step(here, tolerance), point)
         iterations = iterations + running
     assert result is not None
@@ -43,18 +58,22 @@ def optimise(program: Program, point: Point, tolerance: float) -> Result:
 
 def respond(program: Program, point: Point, power: Tensor, relief: Tensor) -> Vector:
     """The adjoint: one more solve with the Newton matrix at the solution."""
-    return Linearisation(program, point, exact=True).response(power, relief)
+    return Linearisation(program, point, ATTEMPTS[0], exact=True).response(power, relief)
 
 
 def _step(here: Linearisation, tolerance: float) -> Point:
     """One predictor-corrector step."""
-    gap = here.gap(here.point)
-    predicted = here.direction(torch.zeros_like(gap))
+    gap, unit = here.gap(here.point), GAP_FLOOR * here.objective.abs().clamp(min=1)
+    predicted = here.direction(tolerance * unit / here.degree)
     reach = 1 / here.pace(predicted).clamp(min=1)
     centring = (here.gap(_moved(here.point, reach, predicted)) / gap).clamp(0, 1) ** 3
-    target = torch.maximum(centring * gap, GAP_FLOOR * tolerance * here.objective.abs().clamp(min=1))
-    step = here.direction(target / here.degree, predicted)
-    return _moved(here.point, STEP_FRACTION / here.pace(step).clamp(min=STEP_FRACTION), step)
+    floor = torch.minimum(here.error * unit, LEAST_PROGRESS * gap).maximum(tolerance * unit)
+    trust = (reach / TRUSTED_REACH).clamp(max=1)
+    step = here.direction(torch.maximum(centring * gap, floor) / here.degree, predicted, trust)
+    pace = here.pace(step)
+    fraction = here.attempt.step_fraction - BLOCKED_MARGIN * (1 - 1 / pace.clamp(min=1))
+    point = _moved(here.point, fraction / torch.maximum(pace, fraction), step)
+    return replace(point, terms=tuple(map(draw_back, here.program.terms, point.terms)))
 
 
 def _moved(point: Point, length: Tensor, step: Point) -> Point:
@@ -63,11 +82,3 @@ def _moved(point: Point, length: Tensor, step: Point) -> Point:
 
 def _where(running: Tensor, new: Point, old: Point) -> Point:
     return map_tensors(lambda a, b: torch.where(running[:, None, None], a, b), new, old)
-
-
-def _take(tree: tuple, days: Tensor) -> tuple:
-    return map_tensors(lambda value: value.index_select(0, days), tree)
-
-
-def _put(whole: Result, days: Tensor, part: Result) -> Result:
-    return map_tensors(lambda old, new: old.index_copy(0, days, new), whole, part)

@@ -147,3 +147,13 @@ def tensors(tree: Any) -> list[Tensor]:
     found: list[Tensor] = []
     map_tensors(found.append, tree)
     return found
+
+
+def take(tree: Tree, days: Tensor) -> Tree:
+    """Some days of a batch."""
+    return map_tensors(lambda value: value.index_select(0, days), tree)
+
+
+def put(whole: Tree, days: Tensor, part: Tree) -> Tree:
+    """A batch with some days replaced."""
+    return map_tensors(lambda old, new: old.index_copy(0, days, new), whole, part)

@@ -1,29 +1,59 @@
 """Constants that the PyTorch path and the compiled kernels share."""
 
+from typing import NamedTuple
+
+
+class Attempt(NamedTuple):
+    """How boldly a day is solved."""
+
+    # How far a full step goes towards the boundary of the cones.
+    step_fraction: float
+    # A proximal term on the primal variables. It bounds the Newton system's condition number
+    # without moving the solution.
+    proximal: float
+    # Iterations in which the error must halve.
+    patience: int
+    # Where the optimum is not unique, rounding can keep the multipliers' residuals from falling
+    # below about 1e-7. They may be this many times the tolerance; the gap and the constraints never.
+    leniency: float
+
+
+# A day that fails is solved again from the start, with shorter steps. More regularisation suits
+# days with no interior, such as a site limit that is just enough; less suits wide ranges of cost.
+ATTEMPTS = (
+    Attempt(0.995, 1e-9, 20, 1.0),
+    Attempt(0.9, 1e-7, 20, 30.0),
+    Attempt(0.9, 1e-10, 50, 30.0),
+)
+
 MAX_ITERATIONS = 100
+DIVERGED = 1e13  # variables this large, in scaled units, mean an infeasible or unbounded day
 
-# How far a step may go towards the boundary of the cones.
-STEP_FRACTION = 0.995
+# A blocked step stops this much further from the boundary, to keep the next one long.
+BLOCKED_MARGIN = 0.1
 
-# A proximal term on the primal variables, relative to the multipliers. It bounds the Newton
-# system's condition number without moving the solution.
-PROXIMAL = 1e-9
+# The second-order correction comes from a full predicted step. It is faded out when less than
+# this share of that step can be taken, since it then does more harm than good.
+TRUSTED_REACH = 1 / 3
+
+# Steps never aim at a gap below this share of the error or of the tolerance. A gap that runs
+# ahead of the residuals spoils the Newton system that has yet to remove them.
+GAP_FLOOR = 0.01
+LEAST_PROGRESS = 0.1  # but the error never holds back a tenfold fall of the gap
+
+# Weights whose divergence a step has taken beyond this many times γ are drawn back into the ball.
+OVERSHOOT = 1.5
+DRAWN_BACK_TO = 0.9
 
 # Each pivot gets this share of what it was before any subtraction, which covers the subtraction's
 # rounding error: the factorisations then stay positive definite at any scale.
 PIVOT_GUARD = 1e-15
 PIVOT_FLOOR = 1e-30
 
-# Variables this large in scaled units mean an infeasible or unbounded day.
-DIVERGED = 1e13
-
-# The KL ball has no interior at γ = 0. This floor moves a worst case by 1.4e-7 standard deviations.
-MIN_GAMMA = 1e-14
+# The KL ball has no interior at γ = 0; the floor moves a worst case by 1.4e-7 standard deviations.
+# Beyond the ceiling, which exceeds −log(MIN_WEIGHT), the ball holds every distribution.
+MIN_GAMMA, MAX_GAMMA = 1e-14, 100.0
 MIN_WEIGHT = 1e-30
 
 # Rounds of iterative refinement that take the regularisation out of the gradients.
 REFINEMENTS = 2
-
-# Steps never aim at a gap below this share of the tolerance. A smaller one only spoils the Newton
-# system, when what is left to do is to remove residuals.
-GAP_FLOOR = 0.2

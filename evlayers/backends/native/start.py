@@ -1,4 +1,8 @@
-"""The first iterate: every vehicle charges evenly, and every pair is about as far from zero."""
+"""The first iterate: every vehicle charges evenly, and every pair is about as far from zero.
+
+The numbers here are in the program's scaled units. They were chosen for the fewest iterations
+over generated days, and no solution depends on them.
+"""
 
 from dataclasses import replace
 
@@ -9,29 +13,29 @@ from evlayers.backends.native.cones import axis, dot
 from evlayers.backends.native.operators import couple, rows_of_terms, transpose_rows
 from evlayers.backends.native.program import Cone, Point, Program, Relief, Term, TermPoint
 
+_COLD_BARRIER = 1.5
+_WARM_BARRIER = 0.3
 _WARM_SHARE = 0.8  # more than this starts too near the boundary to move away from it
 
 
 def first_point(program: Program, warm_power: Tensor | None = None) -> Point:
     """A strictly interior point; `warm_power` (B, N, T) is a scaled plan to lean towards."""
-    allowed, upper = program.allowed, program.upper
-    capped = upper.isfinite()
-    level = torch.minimum(program.level.clamp(min=0.3), 0.7 * upper)
-    level = torch.where(level > 0, level, 1.0)
-    barrier = 1.0
+    upper, count = program.upper, len(program.vehicle_terms)
+    capped = upper.isfinite() & (upper > 0)
+    level = program.level.clamp(min=1)
+    level, barrier = torch.where(capped, torch.minimum(level, 0.7 * upper), level), _COLD_BARRIER
     if warm_power is not None:
-        level = torch.lerp(level, torch.minimum(warm_power.clamp(min=0), upper), _WARM_SHARE)
-    mask = allowed.to(level.dtype)
-    power = level * mask
-    headroom = torch.where(capped & (upper > 0), upper - level, 1.0)
+        warm_power = torch.minimum(warm_power.nan_to_num(0.0, 0.0).clamp(min=0), upper)
+        level, barrier = torch.lerp(level, warm_power, _WARM_SHARE), _WARM_BARRIER
+    mask = program.allowed.to(level.dtype)
+    power, headroom = level * mask, torch.where(capped, upper - level, 1.0)
     site = couple(program, power)
-    values = rows_of_terms(program, power, site)
     terms = tuple(
-        _first_term_point(term, value - term.offset, barrier)
-        for term, value in zip(program.terms, values, strict=True)
+        _first_term_point(term, value, barrier)
+        for term, value in zip(program.terms, rows_of_terms(program, power, site), strict=True)
     )
     site_dual = program.curvature * site
-    for term, point in zip(program.site_terms, terms[len(program.vehicle_terms) :], strict=True):
+    for term, point in zip(program.site_terms, terms[count:], strict=True):
         site_dual = site_dual - transpose_rows(term, point.dual, site.shape[-1])
     return Point(
         power=power,
@@ -44,47 +48,61 @@ def first_point(program: Program, warm_power: Tensor | None = None) -> Point:
     )
 
 
-def _first_term_point(term: Term, value: Tensor, barrier: float) -> TermPoint:
-    """`value` is the rows less their offset, before any relief."""
-    zero = torch.zeros_like(value[..., :1])
-    one, unit = zero + 1, axis(term)
-    point = TermPoint(0 * value, 0 * value, 0 * term.price, 0 * term.price, one, zero)
-    shares = _central_weights(term) if term.cone == Cone.ENTROPY else unit / unit.sum()
+def _first_term_point(term: Term, rows: Tensor, barrier: float) -> TermPoint:
+    value, unit = rows - term.offset, axis(term)
+    zero, nothing, unpriced = (torch.zeros_like(x) for x in (value[..., :1], value, term.price))
+    point = TermPoint(nothing, nothing, unpriced, unpriced, zero + 1, zero)
+    if term.relief in (Relief.SHARED, Relief.EACH):
+        price = term.price.clamp(min=0.1)
+        relief = torch.maximum(barrier / price, 0.2 * _most(term.offset) * (not term.diagonal))
+        point = replace(point, relief=relief, relief_dual=price)
+    if term.cone == Cone.FREE:
+        return point
+    if term.diagonal and term.relief == Relief.SHARED:
+        return _above_peak(point, value, barrier)
+    if term.diagonal:
+        slack = torch.maximum(value, 0.3 * _most(rows.abs())).clamp(min=1)
+        return replace(point, slack=slack, dual=(barrier / slack).clamp(min=barrier / 3))
+
     if term.cone == Cone.LORENTZ:
         lack = value[..., 1:].norm(dim=-1, keepdim=True) - value[..., :1]
     else:
-        lack = -value.amin(-1, keepdim=True)
-    degree = unit.sum()
-
+        lack = _most(-value)
+    shares = _central_weights(term) if term.cone == Cone.ENTROPY else unit / unit.sum() + zero
     if term.relief == Relief.EPIGRAPH:
-        relief = lack + barrier * degree + 0.5 * value.abs().amax(-1, keepdim=True)
-        point = replace(point, relief=relief, slack=value + relief * unit, dual=shares * one)
-    elif term.cone == Cone.ORTHANT and term.diagonal:
-        slack = value.abs().clamp(min=1) + 0.1 * value.abs().amax(-1, keepdim=True) * (value < 0)
-        point = replace(point, slack=slack, dual=barrier / slack)
-    elif term.cone != Cone.FREE:
-        slack = value + (lack.clamp(min=0) + barrier * degree) * unit
-        point = replace(point, slack=slack, dual=shares * one)
+        lift = lack + barrier * unit.sum() + 0.5 * _most(value.abs())
+        point = replace(point, relief=lift)
+    else:
+        lift = lack.clamp(min=0) + 0.5 * barrier * unit.sum()
+    point = replace(point, slack=value + lift * unit, dual=shares)
+    if term.gamma is None:
+        return point
+    margin = 0.75 * term.gamma
+    return replace(point, margin=margin, temperature=dot(point.slack, shares) / unit.sum() / margin)
 
-    if term.relief in (Relief.SHARED, Relief.EACH):
-        relief_dual = term.price.clamp(min=0.1)
-        point = replace(point, relief=barrier / relief_dual, relief_dual=relief_dual)
-    if term.cone == Cone.ENTROPY:
-        assert term.gamma is not None and term.log_weights is not None
-        margin = 0.75 * term.gamma
-        point = replace(
-            point, margin=margin, temperature=dot(point.slack, shares) / degree / margin
-        )
-    return point
+
+def _above_peak(point: TermPoint, value: Tensor, barrier: float) -> TermPoint:
+    """A peak just above the load, with most of its price spread over the steps."""
+    price = point.relief_dual
+    relief = 1.1 * _most(-value).clamp(min=0) + barrier * value.shape[-1] / price
+    slack = value + relief
+    return replace(
+        point,
+        slack=slack,
+        dual=0.7 * price / (slack * slack.reciprocal().sum(-1, keepdim=True)),
+        relief=relief,
+        relief_dual=torch.maximum(barrier / relief, 0.3 * price),
+    )
 
 
 def _central_weights(term: Term) -> Tensor:
     """As near to uniform as is sure to use at most a quarter of the KL radius."""
     assert term.gamma is not None and term.log_weights is not None
-    size = term.log_weights.shape[-1]
-    weights = term.log_weights.exp()
-    uniform = torch.full_like(weights, 1 / size)
+    weights, budget = term.log_weights.exp(), 0.25 * term.gamma
+    uniform = torch.full_like(weights, 1 / weights.shape[-1])
     distance = dot(uniform, uniform.log() - term.log_weights)
-    return torch.lerp(
-        weights, uniform, 0.25 * term.gamma / torch.maximum(distance, 0.25 * term.gamma)
-    )
+    return torch.lerp(weights, uniform, budget / torch.maximum(distance, budget))
+
+
+def _most(value: Tensor) -> Tensor:
+    return value.amax(-1, keepdim=True)

@@ -18,8 +18,7 @@ from evlayers.backends.native.kernels.entry import run
 from evlayers.backends.native.kernels.packing import memory_needed
 from evlayers.backends.native.newton import Vector
 from evlayers.backends.native.program import Point, Program, Result, TermPoint, map_tensors
-
-TUNE = np.array([1e-9, 0.01, 1, 3, 0.5, 0.995] + [0.0] * 20)
+from evlayers.backends.native.settings import ATTEMPTS, Attempt
 
 _TERM_FIELDS = {
     "offset": at.OFFSET,
@@ -37,11 +36,11 @@ _POINT_FIELDS = {
 }
 
 
-def optimise(program: Program, point: Point, tolerance: float) -> Result:
+def optimise(program: Program, point: Point, tolerance: float, attempt: Attempt) -> Result:
     """Iterate from `point`, whose memory is reused for the result."""
-    point = map_tensors(Tensor.contiguous, point)
+    point = replace(map_tensors(Tensor.contiguous, replace(point, terms=())), terms=point.terms)
     call = _Call(program, point)
-    objective, error, iterations = torch.from_numpy(call.run(tolerance))
+    objective, error, iterations = torch.from_numpy(call.run(tolerance, attempt))
     terms = tuple(
         TermPoint(**{name: _cut(view, name, getattr(old, name)) for name in _POINT_FIELDS})
         for old, view in zip(point.terms, call.views(call.table), strict=True)
@@ -57,7 +56,11 @@ def respond(program: Program, point: Point, power: Tensor, relief: Tensor) -> Ve
     views[0][:, at.RELIEF_VALUE, :, : relief.shape[-1]] = relief.numpy()
     power = power.clone(memory_format=torch.contiguous_format)
     site, site_dual = torch.zeros_like(point.site), torch.zeros_like(point.site)
-    call.run(0.0, call.arrays_with(table, replace(point, power=power, site=site, site_dual=site_dual)))
+    call.run(
+        0.0,
+        ATTEMPTS[0],
+        call.arrays_with(table, replace(point, power=power, site=site, site_dual=site_dual)),
+    )
     pairs = list(zip(views, point.terms, strict=True))
     return Vector(
         power=power.mul_(program.allowed),
@@ -93,7 +96,9 @@ class _Call:
             [(term.cone, term.relief, 0, term.offset.shape[-1]) for term in program.terms], np.int64
         )
         self.table = np.zeros((days, at.ROW_FIELDS, fleet * shape.height + sum(sizes[count:])))
-        for term, start, view in zip(program.terms, point.terms, self.views(self.table), strict=True):
+        for term, start, view in zip(
+            program.terms, point.terms, self.views(self.table), strict=True
+        ):
             for source, names in ((term, _TERM_FIELDS), (start, _POINT_FIELDS)):
                 for name, field in names.items():
                     if (value := getattr(source, name)) is not None:
@@ -116,12 +121,17 @@ class _Call:
         split = shape.fleet * shape.height
         vehicles = table[..., :split].reshape(*table.shape[:2], shape.fleet, shape.height)
         site = table[:, :, None, split:]
-        for part, terms in ((vehicles, self.program.vehicle_terms), (site, self.program.site_terms)):
+        for part, terms in (
+            (vehicles, self.program.vehicle_terms),
+            (site, self.program.site_terms),
+        ):
             first = 0
             for term in terms:
                 yield part[..., first : (first := first + term.offset.shape[-1])]
 
-    def run(self, tolerance: float, vectors: tuple[np.ndarray, ...] | None = None) -> np.ndarray:
+    def run(
+        self, tolerance: float, attempt: Attempt, vectors: tuple[np.ndarray, ...] | None = None
+    ) -> np.ndarray:
         """Solve every day; returns objective, error and iterations, (3, B)."""
         days = len(self.table)
         figures = np.zeros((3, days))
@@ -131,9 +141,9 @@ class _Call:
         queue = iter(range(days))
 
         def work() -> None:
-            memory = (_aligned(floats), np.empty(integers, np.int64), figures, TUNE)
+            memory = (_aligned(floats), np.empty(integers, np.int64), figures)
             for index in queue:
-                run(*fixed, index, float(tolerance), vectors is not None, *memory)
+                run(*fixed, index, float(tolerance), attempt, vectors is not None, *memory)
 
         threads = min(torch.get_num_threads(), days)
         with ThreadPoolExecutor(max(threads - 1, 1)) as pool:

@@ -3,13 +3,15 @@
 import math
 
 from evlayers.backends.native.kernels import day as at
+from evlayers.backends.native.kernels.compiler import inlined, kernel
 from evlayers.backends.native.kernels.day import Day
 from evlayers.backends.native.kernels.dense import dot
-from evlayers.backends.native.kernels.lanes import Pointer, after, kernel
+from evlayers.backends.native.kernels.lanes import Pointer, after
 from evlayers.backends.native.kernels.packing import ENTROPY, LORENTZ
+from evlayers.backends.native.settings import DRAWN_BACK_TO, OVERSHOOT
 
 
-@kernel
+@inlined
 def inner(a: Pointer, b: Pointer, first: int, last: int) -> float:
     """A dot product that reads no padding."""
     result = 0.0
@@ -35,6 +37,45 @@ def _boost(out: Pointer, unit: Pointer, sign: float, value: Pointer, first: int,
 
 
 @kernel
+def weigh_entropy(day: Day, exact: bool) -> None:
+    """Each KL constraint's value and gradient, after drawing back weights far outside it."""
+    dual = after(day.primal, day.dual)
+    for cone in range(day.cones):
+        term = after(day.cone_table, cone * at.TERM_COLUMNS)
+        if term[at.KIND] != ENTROPY:
+            continue
+        first, last = term[at.FIRST], term[at.FIRST] + term[at.SIZE]
+        pair, gamma, mass = (
+            day.temperature + first,
+            day.gamma[first],
+            inner(dual, day.axis, first, last),
+        )
+        margin, divergence = day.partner[pair], _divergence(day, mass, first, last)
+        if divergence > OVERSHOOT * gamma and not exact:
+            factor = math.sqrt(divergence / max(gamma - margin / mass, DRAWN_BACK_TO * gamma))
+            for i in range(first, last):
+                dual[i] = day.weights[i] * math.exp((day.g[i] + gamma) / factor)
+            rescale = mass / inner(dual, day.axis, first, last)
+            for i in range(first, last):
+                dual[i] *= rescale
+            day.primal[pair] *= factor
+            divergence = _divergence(day, mass, first, last)
+        day.excess[first] = mass * (divergence - gamma) + margin
+        day.alpha[first], day.beta[first] = -day.primal[pair] / mass, day.primal[pair] / margin
+
+
+@inlined
+def _divergence(day: Day, mass: float, first: int, last: int) -> float:
+    divergence = 0.0
+    for i in range(first, last):
+        ratio = day.primal[day.dual + i] / (mass * day.weights[i])
+        log_ratio = math.log(ratio)
+        divergence += day.weights[i] * (ratio * log_ratio - (ratio - 1))
+        day.g[i] = log_ratio - day.gamma[first]
+    return divergence
+
+
+@kernel
 def scale_cones(day: Day, exact: bool) -> None:
     """Each cone's `H`, and its part of the residual."""
     dual, slack = after(day.primal, day.dual), after(day.partner, day.dual)
@@ -42,17 +83,10 @@ def scale_cones(day: Day, exact: bool) -> None:
         term = after(day.cone_table, cone * at.TERM_COLUMNS)
         first, last = term[at.FIRST], term[at.FIRST] + term[at.SIZE]
         if term[at.KIND] == ENTROPY:
-            temperature, margin = day.primal[day.temperature + first], day.partner[day.temperature + first]
-            mass, divergence = inner(dual, day.axis, first, last), 0.0
+            temperature = day.primal[day.temperature + first]
             for i in range(first, last):
-                ratio = dual[i] / (mass * day.weights[i])
-                log_ratio = math.log(ratio)
-                divergence += day.weights[i] * (ratio * log_ratio - (ratio - 1))
-                day.g[i] = log_ratio - day.gamma[first]
                 day.residual[day.dual + i] += temperature * day.g[i]
                 day.stiffness[day.dual + i] += temperature * day.over_primal[day.dual + i]
-            day.excess[first] = mass * (divergence - day.gamma[first]) + margin
-            day.alpha[first], day.beta[first] = -temperature / mass, temperature / margin
         elif term[at.KIND] == LORENTZ:
             slack_size, dual_size = _size(slack, first, last), _size(dual, first, last)
             norm = math.sqrt(2 + 2 * inner(slack, dual, first, last) / (slack_size * dual_size))
@@ -65,8 +99,8 @@ def scale_cones(day: Day, exact: bool) -> None:
 
 
 @kernel
-def shift_cones(day: Day, target: float, correction: float) -> None:
-    """Their part of the right-hand side; `correction` weighs the step that was predicted."""
+def shift_cones(day: Day, target: float, trust: float) -> None:
+    """Their part of the right-hand side; `trust` weighs the step that was predicted."""
     dual, slack = after(day.primal, day.dual), after(day.partner, day.dual)
     rhs, a, b = after(day.rhs, day.dual), day.row_work, after(day.row_work, day.rows)
     for cone in range(day.cones):
@@ -78,10 +112,10 @@ def shift_cones(day: Day, target: float, correction: float) -> None:
                 rhs[i] -= day.g[i] * shift
         elif term[at.KIND] == LORENTZ:
             slack_size, dual_size = _size(slack, first, last), _size(dual, first, last)
-            pull = target / (dual_size * dual_size)
+            pull = term[at.SIZE] * target / (dual_size * dual_size)
             for i in range(first, last):
                 rhs[i] += pull * (2 * day.axis[i] - 1) * dual[i]
-            if correction == 0:
+            if trust == 0:
                 continue
             _boost(a, day.g, -1.0, after(day.d_partner, day.dual), first, last)
             _boost(b, day.g, 1.0, after(day.d_primal, day.dual), first, last)
@@ -96,10 +130,10 @@ def shift_cones(day: Day, target: float, correction: float) -> None:
                 a[i] = (a[i] - head * b[i]) * over
             _boost(a, day.g, 1.0, a, first, last)
             for i in range(first, last):
-                rhs[i] -= correction * a[i]
+                rhs[i] -= trust * a[i]
 
 
-@kernel
+@inlined
 def _temperature_shift(day: Day, first: int) -> float:
     pair = day.temperature + first
     aimed = day.aim[pair] * day.beta[first]
@@ -130,8 +164,14 @@ def complete_lorentz(day: Day) -> float:
             vehicle = cone // shape.vehicle_terms
             row = after(day.vehicle_table, vehicle * at.VEHICLE_COLUMNS)
             stride = width = row[at.WIDTH]
-            start = row[at.ENTRY] * (shape.height + shape.links) + (first - vehicle * shape.height) * width
-            rows, change = after(day.vehicle_rows, start), after(day.d_primal, day.power + row[at.ENTRY])
+            start = (
+                row[at.ENTRY] * (shape.height + shape.links)
+                + (first - vehicle * shape.height) * width
+            )
+            rows, change = (
+                after(day.vehicle_rows, start),
+                after(day.d_primal, day.power + row[at.ENTRY]),
+            )
         else:
             stride, width, change = day.stride, day.sums, day.d_primal
             rows = after(day.dense, (first - day.site_row - shape.diagonal_rows) * stride)
@@ -140,7 +180,10 @@ def complete_lorentz(day: Day) -> float:
             relief = day.lever[i] * day.d_primal[day.relief + first]
             d_slack[i] = dot(after(rows, (i - first) * stride), change, width) + relief + lacking
         pace = max(pace, _pace(day, after(day.partner, day.dual), d_slack, first, last))
-        pace = max(pace, _pace(day, after(day.primal, day.dual), after(day.d_primal, day.dual), first, last))
+        pace = max(
+            pace,
+            _pace(day, after(day.primal, day.dual), after(day.d_primal, day.dual), first, last),
+        )
     return pace
 
 
@@ -174,7 +217,10 @@ def cone_errors(day: Day) -> tuple[float, float]:
                 worst, violation = max(worst, violation / (1 + abs(offset[i]) + relief)), 0.0
         gap += abs(weighed)
         if term[at.KIND] == ENTROPY:
-            temperature, mass = day.primal[day.temperature + first], inner(dual, day.axis, first, last)
+            temperature, mass = (
+                day.primal[day.temperature + first],
+                inner(dual, day.axis, first, last),
+            )
             least = math.inf
             for i in range(first, last):
                 least = min(least, rows[i])

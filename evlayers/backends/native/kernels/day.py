@@ -18,7 +18,9 @@ KIND, RELIEF, FIRST, SIZE, TERM_COLUMNS = range(5)
 OWNER, STEP, ENTRY, WIDTH, BLOCK_AT, VEHICLE_COLUMNS = range(6)
 
 # Fields of the table that carries the terms' rows in and out.
-(OFFSET, PRICE, LOG_WEIGHT, GAMMA, DUAL, SLACK, RELIEF_VALUE, RELIEF_DUAL, TEMPERATURE, MARGIN) = range(10)
+(OFFSET, PRICE, LOG_WEIGHT, GAMMA, DUAL, SLACK, RELIEF_VALUE, RELIEF_DUAL, TEMPERATURE, MARGIN) = (
+    range(10)
+)
 ROW_FIELDS = 10
 
 
@@ -129,4 +131,3 @@ class Day(NamedTuple):
     work: Pointer  # a matrix, or a few vectors, for one routine at a time
     size: Pointer
     row_work: Pointer
-    tune: Pointer

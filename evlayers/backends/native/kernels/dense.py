@@ -2,11 +2,11 @@
 
 import math
 
+from evlayers.backends.native.kernels.compiler import inlined, kernel
 from evlayers.backends.native.kernels.lanes import (
     LANES,
     Pointer,
     after,
-    kernel,
     load,
     store,
     total,
@@ -17,18 +17,18 @@ from evlayers.backends.native.settings import PIVOT_FLOOR, PIVOT_GUARD
 BLOCK = 4  # rows that `add_products` keeps in registers
 
 
-@kernel
+@inlined
 def padded(length: int) -> int:
     return (length + LANES - 1) & -LANES
 
 
-@kernel
+@inlined
 def clear(out: Pointer, length: int) -> None:
     for j in range(0, length, LANES):
         store(out, j, 0.0)
 
 
-@kernel
+@inlined
 def dot(a: Pointer, b: Pointer, length: int) -> float:
     sums = zeros()
     for j in range(0, length, LANES):
@@ -36,13 +36,13 @@ def dot(a: Pointer, b: Pointer, length: int) -> float:
     return total(sums)
 
 
-@kernel
+@inlined
 def add_scaled(out: Pointer, factor: float, source: Pointer, length: int) -> None:
     for j in range(0, length, LANES):
         store(out, j, load(out, j) + factor * load(source, j))
 
 
-@kernel
+@inlined
 def add_rows(
     out: Pointer, sign: float, weights: Pointer, rows: Pointer, count: int, stride: int, length: int
 ) -> None:
@@ -54,7 +54,7 @@ def add_rows(
         store(out, j, load(out, j) + sign * sums)
 
 
-@kernel
+@inlined
 def add_products(
     out: Pointer, out_stride: int, sign: float, a: Pointer, b: Pointer, count: int, stride: int
 ) -> None:

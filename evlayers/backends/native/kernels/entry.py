@@ -6,8 +6,9 @@ from typing import Any
 
 from numba import njit
 
+from evlayers.backends.native.kernels.compiler import kernel
 from evlayers.backends.native.kernels.day import Batch, Shape
-from evlayers.backends.native.kernels.lanes import after, kernel, pointer
+from evlayers.backends.native.kernels.lanes import after, pointer
 from evlayers.backends.native.kernels.mehrotra import optimise, respond
 from evlayers.backends.native.kernels.packing import (
     lay_out,
@@ -15,11 +16,12 @@ from evlayers.backends.native.kernels.packing import (
     transfer_point,
     transfer_vector,
 )
+from evlayers.backends.native.settings import Attempt
 
 
 @kernel
 def _one_day(shape: Shape, terms: Any, allowed: Any, arrays: Any, index: int) -> Batch:
-    """`arrays` are the float fields of `Batch`, each (B, size), or (1, size) if days share it."""
+    """`arrays` are the float fields of `Batch`, each (B, size)."""
     return Batch(
         pointer(terms), after(pointer(allowed), index * shape.fleet * shape.steps),
         _of(arrays[0], index), _of(arrays[1], index), _of(arrays[2], index),
@@ -54,25 +56,28 @@ def _compile() -> Any:
         vectors: Any,
         index: int,
         tolerance: float,
+        attempt: Attempt,
         adjoint: bool,
         memory: Any,
         integers: Any,
         figures: Any,
-        tune: Any,
     ) -> int:
         """Solve day `index` in place, or, for the `adjoint`, the system that `vectors` hold."""
         batch = _one_day(shape, terms, allowed, arrays, index)
-        day = lay_out(shape, batch.allowed, batch.smoothing[0], pointer(memory), pointer(integers), pointer(tune))
+        day = lay_out(shape, batch.allowed, batch.smoothing[0], pointer(memory), pointer(integers))
+        # Flags that are not literals, or Numba would compile their takers once for each value.
         inward, outward = index < 0, index >= 0
         pack_program(day, batch, inward)
         transfer_point(day, batch, inward)
         if adjoint:
             batch = _one_day(shape, terms, allowed, vectors, index)
             transfer_vector(day, day.rhs, batch, inward)
-            respond(day, adjoint)
+            respond(day, attempt, adjoint)
             transfer_vector(day, day.d_primal, batch, outward)
         else:
-            figures[0, index], figures[1, index], figures[2, index] = optimise(day, tolerance, adjoint)
+            figures[0, index], figures[1, index], figures[2, index] = optimise(
+                day, tolerance, attempt, adjoint
+            )
             transfer_point(day, batch, outward)
         return digest
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
@@ -21,12 +21,6 @@ _INDEX = ir.IntType(32)
 # Compiled code handles these; mypy sees them as opaque.
 Pointer = Any
 Lanes = Any
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that only other kernels call. NaN and infinity keep their meaning."""
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return njit(error_model="numpy", fastmath={"contract"}, **options)(function)
 
 
 _primitive: Any = intrinsic

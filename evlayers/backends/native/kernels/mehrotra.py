@@ -1,6 +1,9 @@
 """The interior-point loop on one day; step for step that of `native.mehrotra`."""
 
+import math
+
 from evlayers.backends.native.kernels import day as at
+from evlayers.backends.native.kernels.compiler import kernel
 from evlayers.backends.native.kernels.cones import (
     add_cone_curvature,
     complete_lorentz,
@@ -8,6 +11,7 @@ from evlayers.backends.native.kernels.cones import (
     cone_errors,
     scale_cones,
     shift_cones,
+    weigh_entropy,
 )
 from evlayers.backends.native.kernels.day import Day
 from evlayers.backends.native.kernels.dense import add_scaled, clear, dot
@@ -15,7 +19,6 @@ from evlayers.backends.native.kernels.lanes import (
     LANES,
     after,
     distance,
-    kernel,
     larger,
     largest,
     load,
@@ -28,43 +31,50 @@ from evlayers.backends.native.kernels.newton import factorise, solve
 from evlayers.backends.native.kernels.operators import add_coupling
 from evlayers.backends.native.kernels.packing import LORENTZ
 from evlayers.backends.native.settings import (
+    BLOCKED_MARGIN,
     DIVERGED,
+    GAP_FLOOR,
+    LEAST_PROGRESS,
     MAX_ITERATIONS,
     REFINEMENTS,
+    TRUSTED_REACH,
+    Attempt,
 )
 
 
 @kernel
-def optimise(day: Day, tolerance: float, exact: bool) -> tuple[float, float, int]:
+def optimise(day: Day, tolerance: float, attempt: Attempt, exact: bool) -> tuple[float, float, int]:
     """Iterate to `tolerance`; returns the objective, the error and the iterations."""
-    tune = day.tune
-    degree = max(_degree(day), 1.0)
-    iteration = 0
+    degree, iteration, deadline, best = max(_degree(day), 1.0), 0, attempt.patience, math.inf
     while True:
         primal_size, dual_size = _linearise(day, exact)
-        gap = dot(day.primal, day.partner, day.length)
-        objective = _objective(day)
-        error = _error(day, gap, objective, dual_size)
-        running = error > tolerance and max(primal_size, dual_size) < DIVERGED
-        if not running or iteration == MAX_ITERATIONS:
+        gap, objective = dot(day.primal, day.partner, day.length), _objective(day)
+        error = _error(day, gap, objective, dual_size, attempt.leniency)
+        if error < 0.5 * best:
+            best, deadline = error, min(iteration + attempt.patience, MAX_ITERATIONS)
+        if not (
+            error > tolerance and max(primal_size, dual_size) < DIVERGED and iteration < deadline
+        ):
             return objective, error, iteration
-        factorise(day, tune[0] * dual_size / primal_size)
-        floor = tune[1] * tolerance * max(abs(objective), 1.0)
-        reach = 1 / max(_direction(day, tune[2] * floor / degree, 0.0), 1.0)
-        centring = min(max(_gap_after(day, reach) / gap, 0.0), 1.0) ** tune[3]
-        target = max(centring * gap, floor)
-        pace = _direction(day, target / degree, reach ** tune[4])
-        length = tune[5] / max(pace, tune[5])
+        factorise(day, attempt.proximal * math.sqrt(dual_size / primal_size))
+        unit = GAP_FLOOR * max(abs(objective), 1.0)
+        reach = 1 / max(_direction(day, tolerance * unit / degree, 0.0), 1.0)
+        centring = min(max(_gap_after(day, reach) / gap, 0.0), 1.0) ** 3
+        floor = max(min(error * unit, LEAST_PROGRESS * gap), tolerance * unit)
+        trust = min(reach / TRUSTED_REACH, 1.0)
+        pace = _direction(day, max(centring * gap, floor) / degree, trust)
+        fraction = attempt.step_fraction - BLOCKED_MARGIN * (1 - 1 / max(pace, 1.0))
+        length = fraction / max(pace, fraction)
         add_scaled(day.primal, length, day.d_primal, day.length)
         add_scaled(day.partner, length, day.d_partner, day.length)
         iteration += 1
 
 
 @kernel
-def respond(day: Day, exact: bool) -> None:
+def respond(day: Day, attempt: Attempt, exact: bool) -> None:
     """The adjoint: solve for `day.rhs` at the solution, into `day.d_primal`."""
     primal_size, dual_size = _linearise(day, exact)
-    factorise(day, day.tune[0] * dual_size / primal_size)
+    factorise(day, attempt.proximal * math.sqrt(dual_size / primal_size))
     solve(day, day.d_primal, day.rhs)
     for _ in range(REFINEMENTS):
         _refine(day)
@@ -87,7 +97,8 @@ def _refine(day: Day) -> None:
 def _degree(day: Day) -> float:
     count = dot(day.barrier, day.barrier, day.length)
     for cone in range(day.cones):
-        count += day.cone_table[cone * at.TERM_COLUMNS + at.KIND] == LORENTZ
+        term = after(day.cone_table, cone * at.TERM_COLUMNS)
+        count += term[at.SIZE] * (term[at.KIND] == LORENTZ)
     return count
 
 
@@ -95,6 +106,7 @@ def _degree(day: Day) -> float:
 def _linearise(day: Day, exact: bool) -> tuple[float, float]:
     """The Newton matrix's diagonal and the residuals; returns the primal and the dual size."""
     primal, partner, stiffness = day.primal, day.partner, day.stiffness
+    weigh_entropy(day, exact)
     for j in range(day.power, day.length, LANES):
         over = reciprocal_where(load(day.barrier, j), load(primal, j))
         store(day.over_primal, j, over)
@@ -131,13 +143,16 @@ def _objective(day: Day) -> float:
 
 
 @kernel
-def _error(day: Day, gap: float, objective: float, dual_size: float) -> float:
+def _error(day: Day, gap: float, objective: float, dual_size: float, leniency: float) -> float:
     residual, partner, worst = day.residual, day.partner, zeros()
+    uncoupled = zeros()
     for j in range(0, day.stride, LANES):
         site, site_dual = load(day.primal, j), load(day.primal, day.site_dual + j)
-        worst = larger(distance(load(residual, j), 0.0) / (dual_size + distance(site_dual, 0.0)), worst)
+        worst = larger(
+            distance(load(residual, j), 0.0) / (dual_size + distance(site_dual, 0.0)), worst
+        )
         coupling = distance(load(residual, day.site_dual + j), 0.0)
-        worst = larger(coupling / (1.0 + distance(site, 0.0)), worst)
+        uncoupled = larger(coupling / (1.0 + distance(site, 0.0)), uncoupled)
     for j in range(day.power, day.dual, LANES):
         bounds = load(partner, j) - load(partner, j + day.headroom - day.power)
         lacking = distance(load(residual, j), bounds) * load(day.barrier, j)
@@ -146,27 +161,29 @@ def _error(day: Day, gap: float, objective: float, dual_size: float) -> float:
         lacking = distance(load(residual, j), load(partner, j))
         worst = larger(lacking / (dual_size + load(day.constant, j)), worst)
     violation, unsettled = cone_errors(day)
-    unsettled += abs(dot(after(day.primal, day.site_dual), after(residual, day.site_dual), day.sums))
-    relative_gap = (gap + unsettled) / max(abs(objective), 1.0)
-    others = max(largest(worst), violation)
+    unsettled += abs(
+        dot(after(day.primal, day.site_dual), after(residual, day.site_dual), day.sums)
+    )
+    relative_gap = (gap + unsettled / leniency) / max(abs(objective), 1.0)
+    others = max(largest(worst) / leniency, largest(uncoupled), violation)
     # In this order, a gap that is not a number is the result.
     return others if others > relative_gap else relative_gap
 
 
 @kernel
-def _direction(day: Day, target: float, correction: float) -> float:
+def _direction(day: Day, target: float, trust: float) -> float:
     """The step to the barrier parameter `target`; returns the reciprocal of its longest length.
 
-    `correction` weighs the second-order term of the step that the direction still holds.
+    `trust` weighs the second-order term of the step that the direction still holds.
     """
     aim, d_primal, d_partner, away = day.aim, day.d_primal, day.d_partner, day.headroom - day.power
     for j in range(day.power, day.length, LANES):
-        product = target - correction * load(d_primal, j) * load(d_partner, j)
+        product = target - trust * load(d_primal, j) * load(d_partner, j)
         store(aim, j, product * load(day.over_primal, j))
     for j in range(0, day.headroom, LANES):
         store(day.rhs, j, load(aim, j) - load(day.residual, j))
     add_scaled(after(day.rhs, day.power), -1.0, after(aim, day.headroom), day.entries)
-    shift_cones(day, target, correction)
+    shift_cones(day, target, trust)
     solve(day, d_primal, day.rhs)
 
     for j in range(day.headroom, day.temperature, LANES):

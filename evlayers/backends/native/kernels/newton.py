@@ -3,6 +3,7 @@
 import math
 
 from evlayers.backends.native.kernels import day as at
+from evlayers.backends.native.kernels.compiler import kernel
 from evlayers.backends.native.kernels.day import Day
 from evlayers.backends.native.kernels.dense import (
     add_gram,
@@ -16,7 +17,7 @@ from evlayers.backends.native.kernels.dense import (
     forward,
     padded,
 )
-from evlayers.backends.native.kernels.lanes import LANES, Pointer, after, kernel, load, store
+from evlayers.backends.native.kernels.lanes import LANES, Pointer, after, load, store
 from evlayers.backends.native.kernels.operators import add_site_columns, add_site_rows
 from evlayers.backends.native.kernels.packing import EACH, LORENTZ, NO_RELIEF
 
@@ -47,7 +48,10 @@ def _eliminate_vehicle(day: Day, vehicle: int) -> None:
     height = shape.height + shape.links
     left = padded(height)
     block, stride = after(day.blocks, row[at.BLOCK_AT]), left + width
-    rows, compliance = after(day.vehicle_rows, entry * height), after(day.compliance, day.power + entry)
+    rows, compliance = (
+        after(day.vehicle_rows, entry * height),
+        after(day.compliance, day.power + entry),
+    )
     for i in range(height):
         own = after(block, i * stride)
         clear(own, left)
@@ -239,7 +243,11 @@ def _solve_vehicles(day: Day, out: Pointer, rhs: Pointer, final: bool) -> None:
 @kernel
 def _solve_site_terms(day: Day, out: Pointer, rhs: Pointer, rows: Pointer) -> None:
     """Their changes of multiplier and relief, given what the site's sums leave to the rows."""
-    weight, duals, reliefs = after(day.compliance, day.dual), after(out, day.dual), after(out, day.relief)
+    weight, duals, reliefs = (
+        after(day.compliance, day.dual),
+        after(out, day.dual),
+        after(out, day.relief),
+    )
     for cone in range(day.vehicles * day.shape.vehicle_terms, day.cones):
         term = after(day.cone_table, cone * at.TERM_COLUMNS)
         first, last = term[at.FIRST], term[at.FIRST] + term[at.SIZE]

@@ -1,9 +1,10 @@
 """The program's linear maps, on one day."""
 
 from evlayers.backends.native.kernels import day as at
+from evlayers.backends.native.kernels.compiler import kernel
 from evlayers.backends.native.kernels.day import Day
 from evlayers.backends.native.kernels.dense import add_rows, add_scaled, dot
-from evlayers.backends.native.kernels.lanes import Pointer, after, kernel
+from evlayers.backends.native.kernels.lanes import Pointer, after
 
 
 @kernel
@@ -18,7 +19,9 @@ def add_site_rows(day: Day, out: Pointer, sign: float, site: Pointer) -> None:
 
 
 @kernel
-def add_site_columns(day: Day, out: Pointer, sign: float, duals: Pointer, first: int, last: int) -> None:
+def add_site_columns(
+    day: Day, out: Pointer, sign: float, duals: Pointer, first: int, last: int
+) -> None:
     """`out += sign·rowsᵀ·duals`, over the whole site terms from row `first` to row `last`."""
     dense = day.site_row + day.shape.diagonal_rows
     for row in range(first + day.first_step, min(last, dense), day.shape.steps):
@@ -39,7 +42,10 @@ def add_coupling(day: Day, out: Pointer, vector: Pointer) -> None:
     for vehicle in range(day.vehicles):
         row = after(day.vehicle_table, vehicle * at.VEHICLE_COLUMNS)
         entry, width, step = row[at.ENTRY], row[at.WIDTH], row[at.STEP] - day.first_step
-        rows, first = after(day.vehicle_rows, entry * (shape.height + shape.links)), vehicle * shape.height
+        rows, first = (
+            after(day.vehicle_rows, entry * (shape.height + shape.links)),
+            vehicle * shape.height,
+        )
         power, force = after(vector, day.power + entry), after(out, day.power + entry)
         add_scaled(after(out_sums, step), 1.0, power, width)
         add_scaled(force, 1.0, after(site_dual, step), width)

@@ -3,9 +3,10 @@
 import math
 
 from evlayers.backends.native.kernels import day as at
+from evlayers.backends.native.kernels.compiler import kernel
 from evlayers.backends.native.kernels.day import Batch, Day, Shape
 from evlayers.backends.native.kernels.dense import BLOCK, add_gram, clear, padded
-from evlayers.backends.native.kernels.lanes import LANES, Pointer, after, kernel
+from evlayers.backends.native.kernels.lanes import LANES, Pointer, after
 from evlayers.backends.native.program import Cone, Relief
 
 FREE, ENTROPY, LORENTZ = int(Cone.FREE), int(Cone.ENTROPY), int(Cone.LORENTZ)
@@ -26,7 +27,9 @@ def memory_needed(shape: Shape) -> tuple[int, int]:
 
 
 @kernel
-def lay_out(shape: Shape, allowed: Pointer, smoothing: float, memory: Pointer, integers: Pointer, tune: Pointer) -> Day:
+def lay_out(
+    shape: Shape, allowed: Pointer, smoothing: float, memory: Pointer, integers: Pointer
+) -> Day:
     """Find each stay's window, and share out zeroed memory."""
     vehicles = entries = blocks = last_step = 0
     first_step, height = shape.steps, shape.height + shape.links
@@ -103,7 +106,6 @@ def lay_out(shape: Shape, allowed: Pointer, smoothing: float, memory: Pointer, i
         size=after(matrices, 3 * square),
         work=after(matrices, 3 * square + stride + padded(height)),
         row_work=after(by_row, 13 * rows),
-        tune=tune,
     )  # fmt: skip
 
 
@@ -120,7 +122,9 @@ def transfer_stays(day: Day, packed: Pointer, outside: Pointer, outward: bool) -
     for vehicle in range(day.vehicles):
         row, steps = after(day.vehicle_table, vehicle * at.VEHICLE_COLUMNS), day.shape.steps
         window = after(outside, row[at.OWNER] * steps + row[at.STEP])
-        transfer(after(packed, row[at.ENTRY]), window, min(row[at.WIDTH], steps - row[at.STEP]), outward)
+        transfer(
+            after(packed, row[at.ENTRY]), window, min(row[at.WIDTH], steps - row[at.STEP]), outward
+        )
 
 
 @kernel
@@ -214,7 +218,10 @@ def _list_cones(day: Day, terms: Pointer) -> None:
         index = cone - of_vehicles + shape.vehicle_terms
         if cone < of_vehicles:
             index = cone % shape.vehicle_terms
-        term, own = after(terms, index * at.TERM_COLUMNS), after(day.cone_table, cone * at.TERM_COLUMNS)
+        term, own = (
+            after(terms, index * at.TERM_COLUMNS),
+            after(day.cone_table, cone * at.TERM_COLUMNS),
+        )
         kind, relief, size = term[at.KIND], term[at.RELIEF], term[at.SIZE]
         own[at.KIND], own[at.RELIEF], own[at.FIRST], own[at.SIZE] = kind, relief, first, size
         for row in range(first, first + size):
