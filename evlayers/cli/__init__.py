@@ -5,11 +5,11 @@ torch, pandas and rich only inside `run`, so that `--help` answers at once.
 """
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import NoReturn
 
 from evlayers import __version__
@@ -37,6 +37,9 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:  # closed by the caller, as some services do
+            setattr(sys, name, io.StringIO())
     try:
         with console.plain_warnings():
             status = _run(argv)
@@ -45,10 +48,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         console.error(str(error))
         return _BAD_INPUT
     except BrokenPipeError:
-        # Python flushes standard output once more at exit, which would raise again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _settle_output()
         return _BROKEN_PIPE
     except OSError as error:
+        _settle_output()
         place = f"{error.filename}: " if error.filename else ""
         console.error(f"{place}{error.strerror or error}")
         return _BAD_INPUT
@@ -59,6 +62,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         console.note("; ".join(["interrupted", *getattr(interruption, "__notes__", [])]))
         return _INTERRUPTED
     return status
+
+
+def _settle_output() -> None:
+    """Drop output that cannot be written, or Python's last flush at exit would raise again."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _run(argv: Sequence[str] | None) -> int:
@@ -81,8 +92,6 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"evlayers {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
     for name, summary in _COMMANDS.items():
-        if find_spec(f"{__name__}.{name}") is None:
-            continue
         description = f"{summary[0].upper()}{summary[1:]}."
         command = commands.add_parser(
             name, help=summary, description=description, allow_abbrev=False

@@ -33,7 +33,7 @@ path = "sessions.csv"
 path = "prices.csv"
 
 [training]
-epochs = 10
+epochs = 8
 """
 
 

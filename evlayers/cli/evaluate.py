@@ -7,6 +7,7 @@ from evlayers.report.findings import Findings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s RUN [options]"
     inputs.add_run(parser)
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
     parser.add_argument(

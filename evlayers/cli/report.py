@@ -9,6 +9,7 @@ from evlayers.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s RUN [options]"
     inputs.add_run(parser)
     parser.add_argument(
         "--out", type=Path, metavar="FILE", help="an .html file (default: RUN/report.html)"

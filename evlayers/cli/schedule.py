@@ -23,6 +23,7 @@ _FAILURES_SHOWN = 5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s RUN --sessions FILE --out FILE [options]"
     inputs.add_run(parser)
     parser.add_argument(
         "--out", type=Path, required=True, metavar="FILE", help="a .csv, .parquet or .json file"

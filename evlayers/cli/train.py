@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s CONFIG --out RUN [options]"
     parser.add_argument(
         "config", type=Path, metavar="CONFIG", help="a TOML file, such as 'init' writes"
     )
@@ -60,7 +61,8 @@ def run(args: argparse.Namespace) -> int:
         if distributed.is_leader():
             storage.save_run(trained, args.out, overwrite=args.overwrite or resume is not None)
     print_training(trained)
-    console.say(f"\nSaved in {args.out}. Next: {inputs.command('evaluate', args.out)}")
+    then = f" Next: {inputs.command('evaluate', args.out)}" if trained.split.test_days else ""
+    console.say(f"\nSaved in {args.out}.{then}")
     return 0
 
 

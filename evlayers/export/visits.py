@@ -71,8 +71,6 @@ def plan_rest_of_day(
     """Plan from the step of `edges` that holds `now`. `roster` is who is expected that day."""
     seen = pd.DataFrame(map(vars, visits))
     seen["driver"] = seen["id"].map(roster.set_index("id")["driver"])
-    # A day's first plan reads no progress, so it learns who is there as a declared arrival.
-    seen["declared_arrival"] = seen["arrival"].where(seen["arrival"] < edges[1])
     sessions = _sessions(pd.concat([seen, roster[~roster["id"].isin(seen["id"])]]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # notes about a file, which this is not

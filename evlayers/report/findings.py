@@ -112,7 +112,8 @@ class Findings:
             return f"{claim}, but the interval includes zero: it may be chance."
         close = [name for name in self._baselines if self.above_learned(name)[1] <= 0]
         if mean > 0 and close:
-            return f"{claim}. That interval excludes zero, but not that of {' or '.join(close)}."
+            doubt = f"its lead over {' and '.join(close)} may be chance"
+            return f"{claim}, and the interval excludes zero; {doubt}."
         return f"{claim}, and the interval excludes zero."
 
     def caveats(self) -> list[str]:

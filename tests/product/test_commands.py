@@ -171,6 +171,14 @@ def test_a_closed_pipe_ends_quietly(site):
     assert (result.returncode, result.stderr) == (141, "")
 
 
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_output_to_a_full_disk_is_one_error(site):
+    command = ("-E", "-m", "evlayers", "inspect", site / "prices.csv")  # -E keeps output buffered
+    with open("/dev/full", "w") as full:
+        result = python(*command, stdout=full, stderr=subprocess.PIPE)
+    assert (result.returncode, result.stderr) == (2, "error: No space left on device\n")
+
+
 def test_a_users_text_is_never_markup_or_a_control_code(capsys):
     console.print_table(["[b]id[/b]"], [["[red]:smile:\x1b[2J"]])
     console.warn("a\x1b]0;title\x07")

@@ -113,7 +113,7 @@ def test_an_axis_holds_its_values(values):
             30,
             "10.0% less than the best baseline, tuned_cap, and the interval excludes",
         ),
-        (96, (2, 6), 30, "That interval excludes zero, but not that of uncontrolled"),
+        (96, (2, 6), 30, "excludes zero; its lead over uncontrolled may be chance"),
         (98, (-1, 5), 30, "2.0% less than the best baseline, tuned_cap, but the interval includes"),
         (105, (-8, -2), 30, "5.0% more than the best baseline, tuned_cap"),
         (90, (10, 10), 1, "too few days"),

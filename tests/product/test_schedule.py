@@ -1,8 +1,10 @@
 import json
+from dataclasses import replace
 
 import pandas as pd
 import pytest
 
+from evlayers.calibration import scheduling
 from tests.product.sites import LIMIT_KW, TOMORROW
 from tests.product.test_ocpp import schedule_of, valid_requests
 
@@ -92,6 +94,22 @@ def test_mistakes_are_refused(schedule, tmp_path, line, words):
     result = schedule(*line.split())
     assert result.refused(*words), result
     assert not list(tmp_path.iterdir())
+
+
+def test_a_day_that_fails_is_named_and_left_out(schedule, site, tmp_path, monkeypatch):
+    planned = scheduling.schedule
+
+    def failing(*arguments, **options):
+        for day in planned(*arguments, **options):
+            yield replace(day, solved=False, reason="why") if day.date.day == 5 else day
+
+    monkeypatch.setattr(scheduling, "schedule", failing)
+    assert schedule("none.csv").refused("no day could be planned", f"{TOMORROW}: why")
+    result = schedule("plans.csv", sessions=site / "sessions.csv")
+    assert result.status == 1 and "no plan for 2024-01-05: why" in result.err
+    dates = set(pd.read_csv(tmp_path / "plans.csv")["date"])
+    assert "2024-01-04" in dates and "2024-01-05" not in dates
+    assert not (tmp_path / "none.csv").exists()
 
 
 def test_no_input_is_written_over(schedule, site):
