@@ -9,6 +9,7 @@ from evlayers.calibration.config import Config
 from evlayers.calibration.fitting import KINDS, Starts, build_set, starts_in, steps_per_block
 from evlayers.data.features import DAY_FEATURES, VEHICLE_FEATURES
 from evlayers.days import Days
+from evlayers.headroom import top_up
 from evlayers.layer import ChargingLayer
 from evlayers.plan import Costs, Plan
 from evlayers.sets.parameters import Context
@@ -28,6 +29,7 @@ class Planner(nn.Module):
 
     Attributes:
         layer: the `ChargingLayer`. A day that it cannot solve gets no power, and is marked.
+        tops_up: whether plans also offer the power that they leave unused below their peak.
         corrections: learned changes to the forecasts of "price", "energy" and "stay".
     """
 
@@ -43,7 +45,7 @@ class Planner(nn.Module):
             on_failure="mask",
             tolerance=model.tolerance,
         )
-        self.corrections = nn.ModuleDict()
+        self.corrections, self.tops_up = nn.ModuleDict(), model.top_up
         if learning:
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(config.training.seed)
@@ -60,7 +62,9 @@ class Planner(nn.Module):
         return planner
 
     def forward(self, days: Days, warm_start: Plan | Tensor | None = None) -> Plan:
-        return self.layer(self.corrected(days), warm_start)
+        days = self.corrected(days)
+        plan = self.layer(days, warm_start)
+        return top_up(plan, days) if self.tops_up else plan
 
     def corrected(self, days: Days) -> Days:
         """The days as the layer sees them."""

@@ -22,7 +22,7 @@ _FACTORS = {
     "shifts": (0.25, 0.5, 1.0, 1.5),
     "energy": (0.01, 0.125, 0.25, 0.5, 1.0, 1.5),
 }
-# Needs are searched first and from near the forecast, as they move the cost most.
+# Needs are searched first, as they move the cost most.
 _ORDER = ("energy", "price", "shifts", "gamma")
 _CAP_PRECISION = 0.01
 
@@ -48,15 +48,17 @@ def search_radii(
     training: SiteDays,
     validation: SiteDays,
     device: torch.device,
-    tick: Callable[[], None],
+    report: Callable[[int, int], None],
 ) -> dict[str, float]:
     """Factors on the fitted radii, of least loss on the validation days.
 
     From the classical fit, each factor in turn walks along its grid for as long as the loss falls,
-    until none can move.
+    until none can move. `report` is told the plans tried, and an estimate of their final number.
     """
     criterion = Criterion(config)
     names = [name for name in _ORDER if _applies(name, config, starts)]
+
+    estimate = sum(len(_FACTORS[name]) for name in names)
 
     def factors(places: tuple[int, ...]) -> dict[str, float]:
         return {name: _FACTORS[name][place] for name, place in zip(names, places, strict=True)}
@@ -65,7 +67,8 @@ def search_radii(
     def loss(places: tuple[int, ...]) -> float:
         planner = scaled_planner(config, starts, factors(places)).to(device)
         planner.layer.tolerance = config.training.tolerance
-        tick()
+        done = loss.cache_info().currsize
+        report(done, max(estimate, done + 1))
         with torch.no_grad(), sized(config, planner, training, device):
             found = tally(partial(tally_plans, config, planner), validation, device)
         return float(criterion.score(found))
@@ -80,6 +83,7 @@ def search_radii(
                     if not loss(moved) < loss(best):
                         break
                     best = moved
+    report(estimate or 1, estimate or 1)
     return factors(best)
 
 

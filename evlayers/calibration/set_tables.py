@@ -132,8 +132,9 @@ class PresenceKL(PresenceTable):
     set: Literal["kl", "fleet_kl"]
     level: Share = 0.9
     gamma: NonNegative | None = None
-    usual = ("gamma", "weights")
-    usual_context = ("gamma", "weights")
+    usual = ("gamma", "weights", "arrival", "departure")
+    on_request = ()
+    usual_context = usual
 
 
 class PresenceExpected(PresenceTable):

@@ -104,6 +104,7 @@ class ModelTable(Table):
     backend: Literal["auto", "native", "cvxpy"] = "auto"
     tolerance: Share = 1e-8
     hidden_units: Annotated[Whole, Field(le=4096)] = 16
+    top_up: bool = False
     price: sets.AnyPrice = sets.PriceEllipsoid(set="ellipsoid")
     presence: sets.AnyPresence = sets.PresenceKL(set="kl")
     energy: sets.AnyEnergy = sets.EnergyInterval(set="interval")
@@ -124,6 +125,8 @@ class ModelTable(Table):
             raise ValueError(
                 'affine recourse needs known stays: write set = "none" in [model.presence]'
             )
+        if self.top_up and self.has_recourse:
+            raise ValueError("a recourse plan is a rule and cannot be topped up: remove top_up")
         return self
 
 
@@ -139,8 +142,8 @@ class TrainingTable(Table):
     epochs: Whole = 20
     batch_days: Count = 16
     learning_rate: Annotated[Positive, Field(le=1)] = 0.05
-    network_learning_rate: Annotated[Positive, Field(le=1)] = 0.005
-    weight_decay: NonNegative = 0.0
+    network_learning_rate: Annotated[Positive, Field(le=1)] = 0.015
+    weight_decay: Annotated[NonNegative, Field(le=1)] = 0.3
     averaging: Annotated[Number, Field(ge=0, lt=1)] = 0.8
     clip: Positive = 1.0
     patience: Count = 8

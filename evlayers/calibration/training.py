@@ -1,11 +1,11 @@
 """The main job: fit a site's sets, tune the baselines, and train the layer."""
 
 import hashlib
-import itertools
 import json
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import torch
@@ -72,14 +72,8 @@ def train(
     identity = _identity(config, history)
     if resume is None:
         caps = _tune_caps(config, training, device, progress)
-        tried = itertools.count(1)
-
-        def tick() -> None:
-            done = next(tried)
-            progress("searching radii", done, done + 1)
-
-        grid = search_radii(config, starts, training, validation, device, tick)
-        progress("searching radii", 1, 1)
+        report = partial(progress, "searching radii")
+        grid = search_radii(config, starts, training, validation, device, report)
     else:
         _require_same(identity, resume[0])
         caps, grid = resume[0]["caps"], resume[0]["grid"]

@@ -27,7 +27,9 @@ def walk_forward(
     sessions, prices = complete(run.config, sessions, prices)
     days = held_out_days(run, sessions, prices)
     if not 1 <= folds <= len(days):
-        raise InputError(f"folds is {folds}; for {len(days)} test days give 1 to {len(days)}")
+        raise InputError(
+            f"folds (--walk-forward) is {folds}; for {len(days)} test days give 1 to {len(days)}"
+        )
     parts: list[Evaluation] = []
 
     def in_fold(stage: str, done: int, total: int, detail: str = "") -> None:

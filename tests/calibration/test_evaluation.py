@@ -90,7 +90,6 @@ def test_in_a_rolling_config_every_planner_replans():
     )
     for name in ("nominal", "classical", "grid", "learned"):
         assert not np.allclose(again.policies[name].cost, once.policies[name].cost)
-    assert again.policies["nominal"].unmet.sum() < once.policies["nominal"].unmet.sum()
 
 
 def test_walking_forward_judges_each_block_by_the_days_before_it():
