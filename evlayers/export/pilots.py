@@ -31,8 +31,9 @@ class Network:
     @classmethod
     def of(cls, infrastructure: Any) -> "Network":
         """From ACN-Sim's `InfrastructureInfo`."""
+        weights = np.asarray(infrastructure.constraint_matrix, dtype=float)  # may hold objects
         return cls(
-            infrastructure.constraint_matrix * np.exp(1j * np.deg2rad(infrastructure.phases)),
+            weights * np.exp(1j * np.deg2rad(infrastructure.phases)),
             np.asarray(infrastructure.constraint_limits, dtype=float),
             np.asarray(infrastructure.voltages) / 1000,
             [np.asarray(pilots, dtype=float) for pilots in infrastructure.allowable_pilots],

@@ -52,13 +52,25 @@ def require_convex(name: str, function: Callable[[Expression], Expression], size
         raise InputError(f"{name} holds a cvxpy.Parameter; use numbers in its place")
 
 
+def require_support(function: Callable[[Expression], Expression], size: int) -> None:
+    """Refuse what no set has as its support function, since the backend rescales its argument."""
+    require_convex("the support function", function, size)
+    point = torch.arange(1, size + 1, dtype=torch.float64).sin()
+    once, twice = OnTensors(function)(torch.stack([point, 2 * point]))
+    if not torch.isclose(2 * once, twice):
+        raise InputError(
+            "the support function must double when its argument does, as a norm does; "
+            "give any other convex cost as production_cost"
+        )
+
+
 def maximiser(support: Callable[[Expression], Expression], outcomes: Tensor) -> Tensor:
     """The member (..., K) of a set that attains its support function: a subgradient of it."""
     import cvxpy as cp
 
     point, target = cp.Variable(outcomes.shape[-1]), cp.Parameter(outcomes.shape[-1])
     pinned = point == target
-    problem = cp.Problem(cp.Minimize(support(point)), [pinned])
+    problem = cp.Problem(cp.Minimize(cp.sum(support(point))), [pinned])
     rows = _rows(outcomes)
     members = np.zeros(rows.shape)
     for index, row in enumerate(rows):

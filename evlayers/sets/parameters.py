@@ -161,7 +161,7 @@ class Quantity(nn.Module):
 class Parametrised(nn.Module):
     """A module whose parameters stay valid, can be frozen by name and can come from networks.
 
-    `module.rho` reads the current value of the parameter `rho`.
+    `module.rho` reads the current value of the parameter `rho`, and assigning to it starts anew.
     """
 
     scope: Scope = "day"
@@ -215,24 +215,26 @@ class Parametrised(nn.Module):
         return None if known is None or known.ndim < -axis else known.shape[axis]
 
     def __getattr__(self, name: str) -> Any:
-        quantities = self.__dict__.get("_modules", {}).get("quantities", {})
-        if name in quantities:
-            return quantities[name].constant()
-        return super().__getattr__(name)
+        quantity = self._all().get(name)
+        return super().__getattr__(name) if quantity is None else quantity.constant()
 
     def __setattr__(self, name: str, value: Any) -> None:
         # An ordinary attribute would hide the parameter without changing any plan.
-        if name in self.__dict__.get("_modules", {}).get("quantities", {}):
-            old = self._quantity(name)
-            self.declare(name, value, old.domain, rank=old.rank)
-        else:
-            super().__setattr__(name, value)
+        old = self._all().get(name)
+        if old is None:
+            return super().__setattr__(name, value)
+        learn = old.raw is None or old.raw.requires_grad
+        new = Quantity(old.label, value, old.domain, old.rank, old.scope, learn)
+        for module in self.modules():
+            if isinstance(module, nn.ModuleDict) and name in module and module[name] is old:
+                module[name] = new if old.start is None else new.to(old.start.device)
 
     def _all(self) -> dict[str, Quantity]:
-        found: dict[str, Any] = dict(self.quantities.items())
-        for child in self.children():
+        children = self.__dict__.get("_modules", {})
+        found = dict(children.get("quantities", {}).items())
+        for child in children.values():
             if isinstance(child, Parametrised):
-                found = found | child._all() | found
+                found |= child._all()
         return found
 
     def _quantity(self, name: str) -> Quantity:

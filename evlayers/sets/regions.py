@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from evlayers.sets import kl
-from evlayers.sets.expressions import maximiser, require_convex
+from evlayers.sets.expressions import maximiser, require_support
 
 if TYPE_CHECKING:
     from cvxpy import Constraint, Expression
@@ -154,5 +154,6 @@ class Support(Region):
     def counterpart(self, outcomes: Expression, data: dict[str, Expression]) -> Counterpart:
         import cvxpy as cp
 
-        require_convex("the support function", self.function, outcomes.shape[1])
-        return cp.hstack([self.function(outcomes[row]) for row in range(outcomes.shape[0])]), []
+        require_support(self.function, outcomes.shape[1])
+        rows = range(outcomes.shape[0])
+        return cp.hstack([cp.sum(self.function(outcomes[row])) for row in rows]), []

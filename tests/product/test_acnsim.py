@@ -1,12 +1,12 @@
 import datetime
-from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
 import evlayers as ev
-from evlayers.calibration.storage import load_run
+from evlayers.calibration.config import load_config
+from evlayers.calibration.training import train
 from evlayers.data.readers import read_prices, read_sessions
 from evlayers.export.pilots import share
 from tests.product.sites import LIMIT_KW, TOMORROW
@@ -41,8 +41,8 @@ def simulate(algorithm, network, visits=VISITS, **options):
     events = []
     for index, (*hours, energy) in enumerate(visits):
         arrival, departure, estimate = (round(hour * 60 / PERIOD) for hour in hours)
-        battery = acnsim.Battery(energy, 0, 100)
-        car = acnsim.EV(arrival, departure, energy, f"S{index}", str(index), battery, estimate)
+        battery, station = acnsim.Battery(energy, 0, 100), network.station_ids[index]
+        car = acnsim.EV(arrival, departure, energy, station, str(index), battery, estimate)
         events.append(acnsim.PluginEvent(arrival, car))
     start = datetime.datetime.fromisoformat(TOMORROW)
     simulator = acnsim.Simulator(
@@ -53,9 +53,13 @@ def simulate(algorithm, network, visits=VISITS, **options):
 
 
 @pytest.fixture(scope="module")
-def run(trained):
-    loaded = load_run(trained)
-    return replace(loaded, config=loaded.config.updated({"rolling": {"every_minutes": 120}}))
+def run(site):
+    changes = {
+        "rolling": {"every_minutes": 120},
+        "model": {"top_up": True},
+        "training": {"epochs": 1},
+    }
+    return train(load_config(site / "config.toml").updated(changes))
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +74,12 @@ def test_it_charges_the_cars_within_every_limit(run, prices, kind):
     currents = abs(simulator.network.constraint_current(pilots))
     assert 25 < currents.max() <= 30 + 1e-6
     assert pilots.sum(0).max() * VOLTS / 1000 <= LIMIT_KW + 1e-6
+    assert acnsim.proportion_of_energy_delivered(simulator) > 0.9
+
+
+@pytest.mark.parametrize("name", ["caltech_acn", "jpl_acn"])
+def test_it_runs_on_acnsims_own_sites(run, prices, name):
+    simulator = simulate(Replanner(run, prices), getattr(acnsim.sites, name)())
     assert acnsim.proportion_of_energy_delivered(simulator) > 0.9
 
 

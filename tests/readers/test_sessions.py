@@ -224,3 +224,13 @@ def test_swapped_dates_can_be_put_right(write):
 def test_bad_options_are_refused_by_name(options):
     with pytest.raises(ValidationError, match=next(iter(options))):
         SessionOptions(**options)
+
+
+def test_a_duration_says_how_many_nights_an_undated_departure_is_away(write):
+    text = "Date,Connected time,Disconnected time,Duration (h),kWh\n2024-03-14,08:00,10:00,50,9\n"
+    assert utc(sessions(write(text), timezone="UTC").frame["departure"]) == ["2024-03-16 10:00"]
+
+
+def test_a_serial_number_among_written_times(write):
+    text = LOG.replace("+01:00", "").replace("2024-03-15T09:00:00", "45366.375")
+    assert_is_log(sessions(write(text), timezone="Europe/Berlin"))

@@ -113,7 +113,12 @@ def _chance(law, kappa):
 
     return [
         Row("presence", law, make, ball, lambda d: 0.5 * kappa * wobbles(d), "chance"),
-        Row("energy", law, make_need, need=lambda need: need + 0.5 * kappa * double(need > 0)),
+        Row(
+            "energy",
+            law,
+            make_need,
+            need=lambda need: np.asarray(need) + 0.5 * kappa * np.sign(np.asarray(need)),
+        ),
     ]
 
 

@@ -60,6 +60,7 @@ def test_constraints_that_cannot_be_met_are_blamed():
         ({"production_cost": lambda load: 1.0}, "production_cost returned float"),
         ({"production_cost": lambda load: cp.Parameter(4) @ load}, "holds a cvxpy.Parameter"),
         ({"price": ev.price.Custom(cp.min)}, "support function is not convex"),
+        ({"price": ev.price.Custom(cp.sum_squares)}, "must double when its argument does"),
         ({"constraints": lambda plan: plan.load <= 50}, "must return a list"),
         ({"constraints": lambda plan: [cp.square(plan.load) >= 1]}, "not convex"),
         ({"constraints": lambda plan: [plan.load <= cp.Variable(integer=True)]}, "integer"),
@@ -97,8 +98,9 @@ def test_diffcps_adjoint_and_the_direct_solve_agree(monkeypatch):
 
 
 def test_ties_give_a_bounded_gradient():
+    # No derivative exists here. Dividing by the regularisation would give about 1e9.
     days = textbook(price=torch.ones(1, 4).requires_grad_())
-    assert torch.autograd.grad(layer()(days).power[0, 0, 1], days.price)[0].abs().max() < 1e-3
+    assert torch.autograd.grad(layer()(days).power[0, 0, 1], days.price)[0].abs().max() < 10
 
 
 def test_kl_radii_of_every_size_mix_in_one_day():

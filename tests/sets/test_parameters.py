@@ -46,6 +46,22 @@ def test_a_parameter_reads_as_its_value_and_can_be_assigned():
     close(ev.presence.KL(ev.presence.Shifts((0, 1)), weights=(3, 1)).weights, [0.75, 0.25], 1e-15)
 
 
+def test_the_hours_of_shifts_are_read_and_assigned_through_their_set():
+    scenarios = ev.presence.Scenarios(ev.presence.Shifts(**SHIFTS))
+    scenarios.departure = (-2, 0, 2)
+    close(scenarios.departure, [-2, 0, 2], 0)
+    assert scenarios(DAYS).directions.shape[2] == 6
+    assert not list(scenarios.parameters())
+
+
+def test_gradients_reach_scenarios_given_as_a_tensor():
+    stays = table.stays(DAYS).requires_grad_()
+    plan = plan_of(presence=ev.presence.KL(stays))
+    plan.objective.sum().backward()
+    smaller = plan_of(presence=ev.presence.KL((1 - 1e-4) * stays.detach()))
+    close((stays.grad * stays).sum(), (plan.objective - smaller.objective).sum() / 1e-4, 1e-2)
+
+
 def test_freezing_is_by_name():
     kl = ev.presence.KL(ev.presence.Shifts(**SHIFTS)).freeze("gamma").unfreeze("departure")
     plan_of(presence=kl).objective.sum().backward()

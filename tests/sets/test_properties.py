@@ -106,9 +106,9 @@ def test_batching_padding_and_order_change_nothing(row, backend):
 
 @every_case
 def test_gradients_match_finite_differences(row, backend):
-    days = sample(seed=2, days=1)
+    days = sample(seed=6, days=1)
     inputs = {name: getattr(days, name).requires_grad_() for name in _INPUTS}
-    layer = row.layer(days, backend, tolerance=1e-9)
+    layer = row.layer(days, backend, tolerance=1e-10)
     generator = torch.Generator().manual_seed(0)
 
     def noise(like):

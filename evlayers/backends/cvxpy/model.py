@@ -84,11 +84,13 @@ def _structure(node: Any, leaves: dict[int, tuple[int, Leaf]]) -> Hashable:
         return type(node), number, node.shape, _structure(list(node.attributes.values()), leaves)
     if isinstance(node, cp.Constant):
         return _structure(node.value, leaves)
+    if isinstance(node, type):
+        return node.__module__, node.__qualname__
     if hasattr(node, "get_data"):
         data = node.get_data() or []
         if isinstance(node, cp.Constraint):
             data = data[:-1]  # the last entry is its serial number
-        return type(node), _structure([node.args, data], leaves)
+        return _structure([type(node), node.args, data], leaves)
     if isinstance(node, list | tuple):
         return tuple(_structure(item, leaves) for item in node)
     if scipy.sparse.issparse(node):

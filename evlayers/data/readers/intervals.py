@@ -47,7 +47,7 @@ def find_time_columns(columns: Columns) -> list[str]:
         columns.take_time("time", _ANY_TIME)
     if not dated():  # in a language that is not known, or under no name at all
         clock = columns.used.pop("time", [])
-        among = [name for name in columns.free if not concepts(name) & {"other", "price"}]
+        among = [name for name in columns.free[:20] if not concepts(name) & {"other", "price"}]
         if not columns.take_time("time", [], among=among):
             columns.take("time", clock or columns.matching(_ANY_TIME, exact=True))
     if not found():

@@ -26,7 +26,7 @@ class Table(Parametrised):
     def __init__(self, scenarios: Tensor | nn.Module) -> None:
         super().__init__()
         if isinstance(scenarios, nn.Module) or getattr(scenarios, "requires_grad", False):
-            self.declare("scenarios", scenarios, Shares(), rank=2)
+            self.declare("stays", scenarios, Shares(), rank=2)
             return
         # The largest tensor of all is checked once, and has no raw twin.
         fixed = as_float64("scenarios", scenarios)
@@ -38,11 +38,11 @@ class Table(Parametrised):
         self.register_buffer("fixed", fixed)
 
     def count(self) -> int | None:
-        return self.size("scenarios", -2) if self.quantities else self.fixed.shape[-2]
+        return self.size("stays", -2) if self.quantities else self.fixed.shape[-2]
 
     def forward(self, days: Days) -> Tensor:
         if self.quantities:
-            return self.value("scenarios", days, (None, days.steps)) * open_slots(days)
+            return self.value("stays", days, (None, days.steps)) * open_slots(days)
         require_same_device("scenarios", self.fixed, days)
         wanted = len(days), days.vehicles, self.fixed.shape[-2], days.steps
         if self.fixed.shape not in (wanted, wanted[1:], (1, *wanted[1:])):
@@ -73,11 +73,8 @@ class Scenarios(OverScenarios):
         return Stays(None, self.scenarios(days), Simplex())
 
 
-class KL(OverScenarios):
-    """Each vehicle's worst mean over distributions with `KL(p‖weights) ≤ gamma`.
-
-    `weights` (K,) are equal by default.
-    """
+class OverDistributions(OverScenarios):
+    """A presence set over the distributions on scenarios with `KL(p‖weights) ≤ gamma`."""
 
     def __init__(
         self,
@@ -92,8 +89,22 @@ class KL(OverScenarios):
     def fit(
         cls, expected: Days, actual: Days, *, shifts: Shifts | None = None, level: float = 0.9
     ) -> Self:
-        """How often each shift was the nearest, and a `level` confidence region for that."""
-        return cls(*fit_kl(expected, actual, shifts, level, fleet=False)).to(expected.device)
+        """How often each shift was the nearest, and a `level` confidence region for that.
+
+        The samples are vehicles or, for a fleet, days.
+        """
+        fleet = cls.scope == "day"
+        shifts = shifts or Shifts.fit(expected, actual, fleet=fleet)
+        shares = shifts.nearest(stay_errors(expected, actual, fleet)[0])
+        gamma = history.kl_radius(level, shares.shape[1], len(shares))
+        return cls(shifts, gamma, _frequencies(shares)).to(expected.device)
+
+
+class KL(OverDistributions):
+    """Each vehicle's worst mean over distributions with `KL(p‖weights) ≤ gamma`.
+
+    `weights` (K,) are equal by default.
+    """
 
     def forward(self, days: Days) -> Stays:
         scenarios = self.scenarios(days)
@@ -151,17 +162,6 @@ class Expected(OverScenarios):
         if "need_factors" in self.quantities:
             factors = self.value("need_factors", days, (count,)).expand(scenarios.shape[:-1])
         return Stays(None, scenarios, Mixture(weights_on(self, days, count)), need_factors=factors)
-
-
-def fit_kl(
-    expected: Days, actual: Days, shifts: Shifts | None, level: float, fleet: bool
-) -> tuple[Shifts, float, Tensor]:
-    """The shifts, radius and weights of a KL ball, from vehicles or from whole days."""
-    if not isinstance(shifts, Shifts | None):
-        raise InputError(f"shifts must be Shifts or None, not {type(shifts).__name__}")
-    shifts = shifts or Shifts.fit(expected, actual, fleet=fleet)
-    shares = shifts.nearest(stay_errors(expected, actual, fleet)[0])
-    return shifts, history.kl_radius(level, shares.shape[1], len(shares)), _frequencies(shares)
 
 
 def open_slots(days: Days) -> Tensor:

@@ -79,12 +79,12 @@ class Shifts(Parametrised):
             arrived = days.arrived[:, :, None, None]
             late = late * ~arrived
         # Changes from the expected stay, so that no shift gives exactly that stay.
-        gained = _share(since_start - late) - _share(since_start)
-        lost = _share(until_end) - _share(until_end + extended)
+        gained = _share(since_start - late).sub_(_share(since_start.clone()))
+        kept = _share(until_end + extended).sub_(_share(until_end.clone()))
         if days.arrived is not None:
-            lost = lost.where(~(arrived & (step == days.first_step) & (lost > 0)), 0.0)
-        by_arrival = presence[:, :, None] + gained * density
-        return (by_arrival[:, :, :, None] - (lost * density)[:, :, None]).relu_().flatten(2, 3)
+            kept = kept.where(~(arrived & (step == days.first_step)) | (kept > 0), 0.0)
+        by_arrival = presence[:, :, None].addcmul(gained, density)[:, :, :, None]
+        return by_arrival.addcmul(kept[:, :, None], density[:, :, None]).relu_().flatten(2, 3)
 
     def _steps(self, name: str, days: Days) -> Tensor:
         steps = self.value(name, days)[..., None] / days.step_hours
@@ -131,5 +131,6 @@ def _ends(presence: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 
 def _share(steps: Tensor) -> Tensor:
-    """Clamp to [0, 1]. An end on the boundary of two steps has a slope in only one of them."""
-    return steps.relu().clamp(max=1)
+    """Clamp to [0, 1], in place if no gradient is needed."""
+    # `clamp` alone would give an end on the boundary of two steps a slope in both.
+    return steps.relu().clamp(max=1) if steps.requires_grad else steps.clamp_(0, 1)
