@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from evlayers.data.site import Site
     from evlayers.days import Days
     from evlayers.errors import InputError, SolveError
+    from evlayers.headroom import top_up
     from evlayers.layer import ChargingLayer
     from evlayers.outcome import Outcome, replay
     from evlayers.outlook import Progress
@@ -62,6 +63,7 @@ __all__ = [
     "roll",
     "save_run",
     "schedule",
+    "top_up",
     "train",
     "walk_forward",
 ]
@@ -101,6 +103,7 @@ _HOMES = {
     "roll": "rolling",
     "save_run": "calibration.storage",
     "schedule": "calibration.scheduling",
+    "top_up": "headroom",
     "train": "calibration.training",
     "walk_forward": "calibration.walk_forward",
 }

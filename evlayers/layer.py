@@ -17,7 +17,7 @@ from evlayers.backends import native
 from evlayers.backends.diagnosis import diagnose
 from evlayers.backends.problem import Problem, Solution
 from evlayers.days import Days
-from evlayers.devices import require_float64
+from evlayers.devices import has_values, require_float64
 from evlayers.errors import InputError, SolveError
 from evlayers.plan import Costs, Plan, Status
 from evlayers.sets.base import EnergySet, PresenceSet, PriceSet, Stays
@@ -101,6 +101,11 @@ class ChargingLayer(nn.Module):
         backend = self._choose_backend(problem)
         solve = partial(_solve, backend, tolerance=self.tolerance)
         solution = solve(problem, start=start)
+        if _may_be_rounding(problem, solution, days.dtype):
+            # A need that exactly fills its stay can exceed it once rounded to float32.
+            eased = problem.need * (1 - 4 * torch.finfo(days.dtype).eps)
+            need = problem.need.where(solution.converged[:, None], eased)
+            solution = solve(replace(problem, need=need), start=start)
         status, reasons = _verdicts(problem, solution, solve)
         if self.on_failure == "raise":
             _raise_failures(status, reasons)
@@ -237,6 +242,11 @@ def _solve(
     from evlayers.backends import cvxpy  # slow to load, so only on demand
 
     return cvxpy.solve(problem, tolerance=tolerance)
+
+
+def _may_be_rounding(problem: Problem, solution: Solution, dtype: torch.dtype) -> bool:
+    strict = dtype == torch.float32 and problem.costs.shortfall_price is None
+    return strict and has_values(solution.converged) and not solution.converged.all()
 
 
 def _start(warm_start: Plan | Tensor | None, days: Days) -> Tensor | None:

@@ -144,7 +144,7 @@ def test_days_to_come_need_no_outcomes(write):
     assert frame.loc["c", "delivered_kwh"] == 3.5
     assert frame["energy_kwh"].isna().all()
     assert skipped_rows(reading, "no arrival and no date") == [5]
-    with pytest.raises(InputError, match="no column with the energy"):
+    with pytest.raises(InputError, match="no row can be used: no arrival time"):
         sessions(write(text), timezone="UTC")
 
 

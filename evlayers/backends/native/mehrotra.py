@@ -1,4 +1,4 @@
-"""The interior-point loop in PyTorch. It runs on any device, and reads from it once an iteration."""
+"""The interior-point loop in PyTorch. It runs on any device, with one read an iteration."""
 
 from dataclasses import replace
 

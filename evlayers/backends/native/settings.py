@@ -14,7 +14,7 @@ class Attempt(NamedTuple):
     # Iterations in which the error must halve.
     patience: int
     # Where the optimum is not unique, rounding can keep the multipliers' residuals from falling
-    # below about 1e-7. They may be this many times the tolerance; the gap and the constraints never.
+    # below about 1e-7. They may be this many times the tolerance; the gap and constraints never.
     leniency: float
 
 

@@ -47,7 +47,7 @@ def load_tables(source: Source, options: Options) -> list[Table]:
     tables: list[Table] = []
     for part in source if isinstance(source, list | tuple) else [source]:
         if isinstance(part, pd.DataFrame | pd.Series):
-            tables.append(_from_frame("data frame", pd.DataFrame(part)))
+            tables.append(_from_frame("data frame", part))
         elif isinstance(part, str | os.PathLike):
             tables.extend(_from_path(part, options))
         else:
@@ -145,9 +145,9 @@ def _from_archive(name: str, data: bytes, options: Options, packed: bool) -> Ite
         yield from _from_bytes(f"{name}/{member.filename}", archive.read(member), options, True)
 
 
-def _from_frame(name: str, frame: pd.DataFrame) -> Table:
+def _from_frame(name: str, given: pd.DataFrame | pd.Series) -> Table:
     """Rows are numbered from 1. An index of times, or one with a name, counts as a column."""
-    title = str(frame.attrs.get("unit", ""))
+    frame, title = pd.DataFrame(given), str(given.attrs.get("unit", ""))
     if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
         frame = frame.rename_axis("time")
     named = any(level is not None and level not in frame.columns for level in frame.index.names)

@@ -101,7 +101,7 @@ def scale_cones(day: Day, exact: bool) -> None:
 @kernel
 def shift_cones(day: Day, target: float, trust: float) -> None:
     """Their part of the right-hand side; `trust` weighs the step that was predicted."""
-    dual, slack = after(day.primal, day.dual), after(day.partner, day.dual)
+    dual = after(day.primal, day.dual)
     rhs, a, b = after(day.rhs, day.dual), day.row_work, after(day.row_work, day.rows)
     for cone in range(day.cones):
         term = after(day.cone_table, cone * at.TERM_COLUMNS)
@@ -111,7 +111,7 @@ def shift_cones(day: Day, target: float, trust: float) -> None:
             for i in range(first, last):
                 rhs[i] -= day.g[i] * shift
         elif term[at.KIND] == LORENTZ:
-            slack_size, dual_size = _size(slack, first, last), _size(dual, first, last)
+            dual_size = _size(dual, first, last)
             pull = term[at.SIZE] * target / (dual_size * dual_size)
             for i in range(first, last):
                 rhs[i] += pull * (2 * day.axis[i] - 1) * dual[i]

@@ -35,7 +35,7 @@ def add_site_columns(
 
 @kernel
 def add_coupling(day: Day, out: Pointer, vector: Pointer) -> None:
-    """`out +=` the Newton matrix's entries off its diagonal and outside the cones, times `vector`."""
+    """`out +=` the Newton matrix, without its diagonal and its cones, times `vector`."""
     shape = day.shape
     duals, site_dual = after(vector, day.dual), after(vector, day.site_dual)
     out_duals, out_sums = after(out, day.dual), after(out, day.site_dual)

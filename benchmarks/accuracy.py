@@ -1,0 +1,48 @@
+"""Judge a plan by its power alone, whichever solver made it."""
+
+import torch
+
+import evlayers as ev
+
+
+@torch.no_grad()
+def judge(
+    layer: ev.ChargingLayer,
+    days: ev.Days,
+    power: torch.Tensor,
+    shortfall: torch.Tensor | None = None,
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The objective (B,) from direct worst cases, and the worst relative violation (B,).
+
+    `shortfall` (B, N) is what the plan admits; by default, all that it fails to deliver.
+    """
+    problem, hours = layer.problem(days), days.step_hours
+    stays, costs, power = problem.stays, problem.costs, power.double()
+    load = problem.base_load + power.sum(1)
+    billed = hours * problem.price[:, None] * power
+    if stays.region is None:
+        delivered, bill = hours * (stays.centre * power).sum(-1), (stays.centre * billed).sum(-1)
+    else:
+        outcomes = (stays.directions @ torch.stack([-hours * power, billed], -1)).unbind(-1)
+        delivered, bill = -stays.region.worst(outcomes[0])[0], stays.region.worst(outcomes[1])[0]
+    objective = bill.sum(-1) + hours * (problem.price * problem.base_load).sum(-1)
+    if (errors := problem.price_errors) is not None:
+        paths = load if errors.directions is None else (errors.directions @ load[..., None])[..., 0]
+        objective += errors.region.worst(hours * paths)[0]
+    objective += (costs.quadratic_cost * load**2).sum(-1) + costs.demand_charge * load.amax(-1)
+    objective += problem.smoothing / 2 * power.square().sum((1, 2))
+
+    lacking = problem.need - delivered
+    excess = -lacking if stays.region is None else torch.zeros_like(lacking)
+    if costs.shortfall_price is not None:
+        shortfall = lacking.clamp(min=0) if shortfall is None else shortfall
+        objective += costs.shortfall_price * shortfall.sum(-1)
+        lacking = torch.maximum(lacking - shortfall, -shortfall)
+    excess = torch.maximum(excess, lacking)
+    top = torch.where(problem.allowed, problem.max_power[..., None], 0.0)
+    violations = [
+        (excess / (1 + problem.need)).amax(-1),
+        (torch.maximum(-power, power - top) / (1 + power.abs())).amax((1, 2)),
+        ((load - days.site_limits()) / (1 + load.abs())).amax(-1),
+    ]
+    return objective, torch.stack(violations).amax(0).clamp(min=0)

@@ -1,0 +1,218 @@
+"""The same problems for general solvers, with no more variables than each of them needs."""
+
+import multiprocessing
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+import torch
+from cases import Case, error_root
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+from cvxpylayers.torch import CvxpyLayer
+
+# Takes a tolerance; returns the power (B, N, T) and the seconds that the solver took.
+Run = Callable[[float], tuple[torch.Tensor, float]]
+
+
+class Model:
+    """The problem on the entries `pattern` (N, T), with a day's data as parameters."""
+
+    def __init__(self, case: Case, pattern: np.ndarray) -> None:
+        self.case, self.pattern, self.steps = case, pattern, case.days.steps
+        self.parameters: dict[str, cp.Parameter] = {}
+        self.present = pattern.any(-1)
+        owner, step = pattern[self.present].nonzero()
+        count, self.fleet = len(owner), int(self.present.sum())
+        self.by_vehicle, by_step = _summer(owner, self.fleet), _summer(step, self.steps)
+        self.power, load = cp.Variable(count), cp.Variable(self.steps)
+        rows, columns = np.tril_indices(self.steps)
+        root = self.parameter("root", len(rows))
+        cost = cp.norm(_summer(columns, self.steps) @ cp.multiply(root, load[rows]))
+        # A bare `power >= 0` is lost on the way to Moreau; a multiple of it is kept.
+        self.constraints = [
+            2 * self.power >= 0,
+            2 * self.power <= 2 * case.days.max_power,
+            load == by_step @ cp.multiply(self.parameter("open", count), self.power),
+            load <= self.parameter("limit", self.steps),
+        ]
+        need = self.parameter("need", self.fleet)
+        if case.shortfall_price is not None:
+            shortfall = cp.Variable(self.fleet)
+            self.constraints.append(2 * shortfall >= 0)
+            cost, need = cost + case.shortfall_price * cp.sum(shortfall), need - shortfall
+        if case.kl:
+            self.weights, self.gamma = self.parameter("weights", 9), self.parameter("gamma")
+            self.constraints.append(-self._worst(-self._outcomes("stays", count)) >= need)
+            cost = cost + cp.sum(self._worst(self._outcomes("bills", count)))
+        else:
+            delivered = cp.multiply(self.parameter("stays", count), self.power)
+            self.constraints.append(self.by_vehicle @ delivered == need)
+        cost = cost + self.parameter("cost", count) @ self.power
+        self.problem = cp.Problem(cp.Minimize(cost), self.constraints)
+
+    def parameter(self, name: str, *shape: int) -> cp.Parameter:
+        return self.parameters.setdefault(name, cp.Parameter(shape))
+
+    def _outcomes(self, name: str, count: int) -> cp.Expression:
+        """(K, N) each scenario's sum for each vehicle."""
+        rows = [cp.multiply(self.parameter(f"{name}{k}", count), self.power) for k in range(9)]
+        return cp.vstack([self.by_vehicle @ row for row in rows])
+
+    def _worst(self, outcomes: cp.Expression) -> cp.Expression:
+        """(N,) the largest expectation over the KL ball."""
+        level, scale, spread = (
+            cp.Variable(self.fleet),
+            cp.Variable(self.fleet),
+            cp.Variable((9, self.fleet)),
+        )
+        self.constraints += [
+            cp.ExpCone(outcomes - cp.vstack([level] * 9), cp.vstack([scale] * 9), spread),
+            self.weights @ spread <= scale,
+        ]
+        return level + self.gamma * scale
+
+    def values(self, days: slice) -> list[torch.Tensor]:
+        """The parameters on some days. Those that a layer would learn require gradients."""
+        batch = self.case.days[days].to("cpu")
+        problem, hours = self.case.layer().cpu().problem(batch), batch.step_hours
+        pattern, allowed = torch.from_numpy(self.pattern), problem.allowed
+        price = hours * batch.price[:, None]
+        values = {
+            "root": hours * error_root(self.steps)[np.tril_indices(self.steps)],
+            "open": allowed[:, pattern].double(),
+            "limit": batch.site_limits(),
+            "need": batch.energy[:, self.present],
+            # Entries that are closed on this day cost something, so that they are zero.
+            "cost": torch.where(allowed, price * batch.presence * (not self.case.kl), 0.01)[
+                :, pattern
+            ],
+            "stays": hours * batch.presence[:, pattern],
+            "weights": torch.full((9,), 1 / 9, dtype=torch.float64),
+            "gamma": torch.tensor(0.1, dtype=torch.float64),
+        }
+        for k, stays in enumerate(problem.stays.directions.unbind(2) if self.case.kl else ()):
+            values |= {
+                f"stays{k}": hours * stays[:, pattern],
+                f"bills{k}": (price * stays)[:, pattern],
+            }
+        learned = ("root", "weights", "gamma")
+        return [values[name].detach().requires_grad_(name in learned) for name in self.parameters]
+
+    def scatter(self, entries: torch.Tensor) -> torch.Tensor:
+        power = torch.zeros(len(entries), *self.pattern.shape, dtype=torch.float64)
+        power[:, torch.from_numpy(self.pattern)] = entries.detach()
+        return power
+
+
+def _summer(index: np.ndarray, size: int) -> sp.csr_array:
+    return sp.csr_array((np.ones(len(index)), (index, np.arange(len(index)))), (size, len(index)))
+
+
+def open_entries(case: Case) -> np.ndarray:
+    """(B, N, T) where a vehicle may draw power."""
+    return case.layer().problem(case.days).allowed.cpu().numpy()
+
+
+def _settings(solver: str, tolerance: float) -> dict:
+    interior = {"tol_gap_abs": tolerance, "tol_gap_rel": tolerance, "tol_feas": tolerance}
+    if solver == "Moreau":
+        return {"ipm_settings": interior}
+    if solver == "SCS":
+        return {"eps": tolerance, "max_iters": 20_000}
+    return {"solve_method": "Clarabel", **interior}
+
+
+@dataclass
+class Layers:
+    """cvxpylayers, forward plus backward, on the first `count` days."""
+
+    case: Case
+    solver: str
+    count: int
+    one_a_day: bool = False
+
+    def __post_init__(self) -> None:
+        entries = open_entries(self.case)
+        if self.one_a_day:
+            self.parts = [
+                (Model(self.case, entries[i]), slice(i, i + 1)) for i in range(self.count)
+            ]
+        else:
+            self.parts = [(Model(self.case, entries.any(0)), slice(self.count))]
+
+    def __call__(self, tolerance: float) -> tuple[torch.Tensor, float]:
+        jobs = []
+        for model, days in self.parts:
+            layer = CvxpyLayer(
+                model.problem,
+                list(model.parameters.values()),
+                [model.power],
+                solver="MOREAU" if self.solver == "Moreau" else "DIFFCP",
+                solver_args=_settings(self.solver, tolerance),
+            )
+            jobs.append((model, layer, model.values(days)))
+        powers, seconds = [], 0.0
+        for model, layer, values in jobs:
+            if self.solver == "Moreau":
+                layer(*values)  # its first call analyses the pattern, which counts as compiling
+            start = time.perf_counter()
+            (power,) = layer(*values)
+            power.square().sum().backward()
+            seconds += time.perf_counter() - start
+            powers.append(model.scatter(power))
+        # Layers of one day each could run side by side, so they are credited with every core.
+        return torch.cat(powers), seconds / (torch.get_num_threads() if self.one_a_day else 1)
+
+
+class Clarabel:
+    """Clarabel alone, forward only, on each day's own in-stay variables, a process a core."""
+
+    def __init__(self, case: Case, count: int) -> None:
+        self.models, self.data = [], []
+        for day, pattern in enumerate(open_entries(case)[:count]):
+            model = Model(case, pattern)
+            values = model.values(slice(day, day + 1))
+            for parameter, value in zip(model.parameters.values(), values, strict=True):
+                parameter.value = value.detach().numpy().reshape(parameter.shape)
+            data, _, _ = model.problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)
+            first = data[cp.settings.PARAM_PROB].var_id_to_col[model.power.id]
+            data["A"].eliminate_zeros()
+            self.models.append(model)
+            self.data.append(
+                (data["c"], data["A"], data["b"], data["dims"], first, model.power.size)
+            )
+
+    def __call__(self, tolerance: float) -> tuple[torch.Tensor, float]:
+        jobs = [(*day, tolerance) for day in self.data]
+        workers = min(torch.get_num_threads(), len(jobs))
+        with multiprocessing.get_context("fork").Pool(workers) as pool:
+            results = pool.starmap(_solve_with_clarabel, jobs)
+        powers = [
+            m.scatter(torch.tensor(x)[None]) for m, (x, _) in zip(self.models, results, strict=True)
+        ]
+        return torch.cat(powers), sum(seconds for _, seconds in results) / workers
+
+
+def _solve_with_clarabel(
+    cost: np.ndarray,
+    matrix: sp.csc_array,
+    offset: np.ndarray,
+    dims: object,
+    first: int,
+    size: int,
+    tolerance: float,
+) -> tuple[np.ndarray, float]:
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+    # The fastest of its settings on these problems.
+    settings.direct_solve_method, settings.iterative_refinement_enable = "qdldl", False
+    quadratic, cones = sp.csc_array((len(cost), len(cost))), dims_to_solver_cones(dims)
+    start = time.perf_counter()
+    solution = clarabel.DefaultSolver(quadratic, cost, matrix, offset, cones, settings).solve()
+    seconds = time.perf_counter() - start
+    return np.array(solution.x)[first : first + size], seconds

@@ -1,0 +1,101 @@
+"""Solve seeded hard days, and check every verdict and every plan.
+
+Run: python benchmarks/robustness.py [--days 10000] [--device cuda]
+"""
+
+import argparse
+import math
+import sys
+from collections import defaultdict
+from dataclasses import dataclass
+
+import torch
+from accuracy import judge
+from hard_days import KINDS, feasible, hard_batch
+from page import publish, table
+
+from evlayers import InputError, Status
+from evlayers.devices import resolve_device
+
+DAYS = 10_000
+ACCURACY = 1e-6
+COMPARED_EVERY = 5
+
+
+@dataclass(frozen=True)
+class Checked:
+    """One day. `fault` is empty if its verdict and its plan were right."""
+
+    labels: tuple[str, ...]
+    feasible: bool
+    compared: bool
+    iterations: int
+    fault: str
+
+
+@torch.no_grad()
+def check(seed: int, compare: bool, device: torch.device | str = "cpu") -> list[Checked]:
+    """Solve one batch; with `compare`, the objectives must also be those of the cvxpy backend."""
+    batch = hard_batch(seed)
+    truths, layer, days = feasible(batch), batch.layer.to(device), batch.days.to(device)
+    plan = layer(days)
+    objective, violation = judge(layer, days, plan.power, plan.shortfall)
+    # An objective can be zero, so the bill at a typical price is added to its scale.
+    scale = objective.abs() + days.price.abs().median() * (days.energy.sum(-1) + 1)
+    error = torch.maximum((objective - plan.objective).abs() / scale, violation)
+    compared = torch.zeros_like(plan.solved)
+    if compare:
+        layer.backend = "cvxpy"
+        other = layer(days)
+        compared = other.solved & plan.solved
+        error = error.maximum(compared * (other.objective - plan.objective).abs() / scale)
+    found = []
+    for day, (kind, truth) in enumerate(zip(KINDS, truths, strict=True)):
+        fault = ""
+        if plan.status[day] != (Status.SOLVED if truth else Status.INFEASIBLE):
+            fault = f"seed {seed}, {kind}: wrongly {plan.status[day]} {plan.reasons[day]}"
+        elif truth and not error[day] <= ACCURACY:
+            fault = f"seed {seed}, {kind}: off by {error[day]:.1e}"
+        labels, iterations = (kind, *batch.traits), int(plan.iterations[day])
+        found.append(Checked(labels, truth, bool(compared[day]), iterations, fault))
+    return found
+
+
+def cells(label: str, days: list[Checked]) -> list[str]:
+    iterations = sorted(day.iterations for day in days if day.feasible)
+    flags = [(True, not day.feasible, day.compared, bool(day.fault)) for day in days]
+    counts = map(sum, zip(*flags, strict=True))
+    effort = f"{iterations[len(iterations) // 2]} / {iterations[-1]}" if iterations else ""
+    return [label, *(f"{count:,}" for count in counts), effort]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--days", type=int, default=DAYS, help="only the default is written")
+    parser.add_argument("--device", default="cpu")
+    args = parser.parse_args()
+    try:
+        device = resolve_device(args.device)
+    except InputError as error:
+        parser.error(str(error))
+    groups = defaultdict(list, {kind: [] for kind in KINDS})
+    seeds = range(math.ceil(args.days / len(KINDS)))
+    days = [day for seed in seeds for day in check(seed, seed % COMPARED_EVERY == 0, device)]
+    for day in days:
+        for label in day.labels:
+            groups[label].append(day)
+    rows = [cells(label, group) for label, group in (groups | {"**all**": days}).items()]
+    header = [
+        "days with",
+        "count",
+        "infeasible",
+        "also solved by cvxpy",
+        "wrong",
+        "iterations: median / most",
+    ]
+    publish("robustness", table(header, rows), write=args.days == DAYS)
+    sys.exit("\n".join(day.fault for day in days if day.fault) or 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+import torch
+from cases import Case, workdays
+
+from evlayers.backends.native import kernels
+from tests.sets.samples import sample
+from tests.sets.table import close, rows
+
+native_rows = rows(lambda row: "native" in row.backends)
+
+
+def solved(layer, days):
+    """The plan, and the gradients of a fixed mixture of its outputs."""
+    price, energy = (value.clone().requires_grad_() for value in (days.price, days.energy))
+    plan = layer(days.replace(price=price, energy=energy))
+    weights = torch.arange(plan.power.numel()).sin().view_as(plan.power)
+    loss = (weights * plan.power).sum() + plan.shortfall.sum() + plan.objective.sum()
+    learned = [parameter for parameter in layer.parameters() if parameter.requires_grad]
+    return plan, torch.autograd.grad(loss, [price, energy, *learned], materialize_grads=True)
+
+
+def assert_same_on_both_paths(layer, days, monkeypatch):
+    compiled, gradients = solved(layer, days)
+    monkeypatch.setenv("EVLAYERS_KERNELS", "0")
+    monkeypatch.delattr(kernels, "optimise")
+    plain, wanted = solved(layer, days)
+    assert torch.equal(compiled.iterations, plain.iterations)
+    close(compiled.objective, plain.objective, 1e-10)
+    close(compiled.power, plain.power, 1e-7)
+    for found, gradient in zip(gradients, wanted, strict=True):
+        assert (found - gradient).abs().max() <= 1e-5 * (1 + gradient.abs().max())
+
+
+@native_rows
+def test_the_kernels_take_the_steps_of_the_pytorch_path(row, monkeypatch):
+    days = sample(seed=3, days=3, vehicles=4)
+    assert_same_on_both_paths(row.layer(days, "native"), days, monkeypatch)
+
+
+@pytest.mark.parametrize("kl", [False, True])
+@pytest.mark.parametrize("steps", [7, 8, 9, 33, 96])
+def test_the_same_on_stays_of_any_number_of_vectors(steps, kl, monkeypatch):
+    days = workdays(2, 11, steps)
+    layer = Case(days, 0.3, kl).layer()
+    layer.smoothing, layer.demand_charge = 1e-3, 0.5
+    assert_same_on_both_paths(layer, days, monkeypatch)
+
+
+@native_rows
+def test_the_kernels_stay_inside_their_memory_and_read_nothing_unset(row, monkeypatch):
+    days = sample(seed=4)
+    days = days.replace(presence=torch.ones_like(days.presence))  # the most that a day can use
+    layer, blocks = row.layer(days, "native"), []
+    wanted, gradients = solved(layer, days)
+
+    def guarded(size):
+        blocks.append((np.full(size + 1024, np.nan), size))
+        return blocks[-1][0][512:-512]
+
+    monkeypatch.setattr(kernels, "_aligned", guarded)
+    found, again = solved(layer, days)
+    assert torch.equal(found.power, wanted.power)
+    assert all(map(torch.equal, gradients, again))
+    assert blocks
+    for memory, size in blocks:
+        assert np.isnan(memory[:512]).all() and np.isnan(memory[512 + size :]).all()
+
+
+def test_the_number_of_threads_changes_nothing():
+    days, before = workdays(9, 10, 24), torch.get_num_threads()
+    layer, powers = Case(days).layer(), []
+    try:
+        for threads in (1, 4):
+            torch.set_num_threads(threads)
+            powers.append(layer(days).power)
+    finally:
+        torch.set_num_threads(before)
+    assert torch.equal(*powers)
+
+
+def test_the_inputs_are_left_as_they_were(engine):
+    days = workdays(2, 5, 24)
+    layer = Case(days, 0.3, kl=True).layer()
+    start = layer(days).power.detach()
+    given = (days.price, days.presence, days.energy, days.site_limit, start)
+    copies = [value.clone() for value in given]
+    total = layer(days, warm_start=start).power.square().sum()
+    root = next(layer.price.parameters())
+    first, second = (torch.autograd.grad(total, root, retain_graph=True) for _ in range(2))
+    assert all(map(torch.equal, (*given, *first), (*copies, *second)))
