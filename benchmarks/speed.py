@@ -58,25 +58,29 @@ def error_of(case: Case, power: torch.Tensor) -> float:
     )
 
 
-def time_evlayers(case: Case, backward: bool, batch: int = BATCH, repeats: int = 7) -> Timing:
-    """The median time from `Days` to the plan, or to the gradients, at the default tolerance."""
-    layer, seconds = case.layer(), []
+def evlayers(case: Case, backward: bool, batch: int = BATCH, repeats: int = 7) -> Run:
+    """The median time from `Days` to the plan, or to the gradients, after one call to warm up."""
     batches = [case.days[first : first + batch] for first in range(0, len(case.days), batch)]
-    for _ in range(repeats + 1):
-        powers, start = [], time.perf_counter()
-        for days in batches:
-            with torch.set_grad_enabled(backward):
-                powers.append(layer(days).power)
-            if backward:
-                powers[-1].square().sum().backward()
-        if case.days.device.type != "cpu":
-            torch.accelerator.synchronize()
-        seconds.append(time.perf_counter() - start)
-    milliseconds = 1e3 * statistics.median(seconds[1:]) / len(case.days)
-    return Timing(milliseconds, error_of(case, torch.cat(powers).detach()))
+
+    def run(tolerance: float) -> tuple[torch.Tensor, float]:
+        layer, seconds = case.layer(), []
+        layer.tolerance = tolerance
+        for _ in range(repeats + 1):
+            powers, start = [], time.perf_counter()
+            for days in batches:
+                with torch.set_grad_enabled(backward):
+                    powers.append(layer(days).power)
+                if backward:
+                    powers[-1].square().sum().backward()
+            if case.days.device.type != "cpu":
+                torch.accelerator.synchronize()
+            seconds.append(time.perf_counter() - start)
+        return torch.cat(powers).detach(), statistics.median(seconds[1:])
+
+    return run
 
 
-def time_peer(case: Case, run: Run, tolerances: tuple[float, ...] = TOLERANCES) -> Timing:
+def timed(case: Case, run: Run, tolerances: tuple[float, ...] = TOLERANCES) -> Timing:
     """At the loosest tolerance that is accurate enough; failing that, at the most accurate."""
     timings = []
     for tolerance in tolerances:
@@ -88,37 +92,31 @@ def time_peer(case: Case, run: Run, tolerances: tuple[float, ...] = TOLERANCES) 
 
 
 def compare(name: str, case: Case, everyone: bool) -> Iterator[Row]:
-    """Slow peers get the batch's first days only; their time for a day does not depend on it."""
+    """The slowest peers get the batch's first days only, enough to keep every core busy."""
     work = f"{name}, {'ellipsoid and KL' if case.kl else 'ellipsoid'}"
-    both, ours, few = f"{work}, forward + backward", time_evlayers(case, True), 4 if case.kl else 8
-    moreau = time_peer(case, Layers(case, "Moreau", 2 * few))
+    both, ours = f"{work}, forward + backward", timed(case, evlayers(case, True))
+    few = 4 if case.kl else 8
+    moreau = timed(case, Layers(case, "Moreau", 2 * few if case.kl else BATCH))
     yield Row(both, "cvxpylayers + Moreau", ours, moreau)
     if everyone:
-        yield Row(
-            both,
-            "cvxpylayers + diffcp/Clarabel",
-            ours,
-            time_peer(case, Layers(case, "Clarabel", few)),
-        )
-        yield Row(
-            both,
-            "cvxpylayers + diffcp/SCS",
-            ours,
-            time_peer(case, Layers(case, "SCS", few // 2), TOLERANCES[:2]),
-        )
-        each = time_peer(case, Layers(case, "Moreau", few, one_a_day=True))
-        yield Row(both, "the same + Moreau, compiled for each day", ours, each)
+        clarabel = timed(case, Layers(case, "Clarabel", few))
+        yield Row(both, "cvxpylayers + diffcp/Clarabel", ours, clarabel)
+        scs = timed(case, Layers(case, "SCS", few // 2), TOLERANCES[:2])
+        yield Row(both, "cvxpylayers + diffcp/SCS", ours, scs)
+        each = timed(case, Layers(case, "Moreau", few, one_a_day=True))
+        yield Row(both, "cvxpylayers + Moreau, a layer for each day", ours, each)
+        default = timed(case, evlayers(case, True), (case.layer().tolerance,))
+        yield Row(f"{both}, at the default tolerance", "cvxpylayers + Moreau", default, moreau)
         with patch.dict(os.environ, EVLAYERS_KERNELS="0"):
-            plain = time_evlayers(case, True, repeats=1)
+            plain = timed(case, evlayers(case, True, repeats=1))
         yield Row(f"{both}, without the kernels", "cvxpylayers + Moreau", plain, moreau)
     if not case.kl:
-        alone = time_peer(case, Clarabel(case, BATCH))
-        yield Row(f"{work}, forward", "Clarabel alone", time_evlayers(case, False), alone)
+        alone = timed(case, Clarabel(case, BATCH))
+        yield Row(f"{work}, forward", "Clarabel alone", timed(case, evlayers(case, False)), alone)
         # One day uses one core, on both sides.
         single = Timing(alone.milliseconds * torch.get_num_threads(), alone.error)
-        yield Row(
-            f"{work}, one day, forward", "Clarabel alone", time_evlayers(case, False, 1, 3), single
-        )
+        ours = timed(case, evlayers(case, False, batch=1, repeats=3))
+        yield Row(f"{work}, one day, forward", "Clarabel alone", ours, single)
 
 
 def plot(rows: list[Row]) -> None:

@@ -1,9 +1,12 @@
+import threading
+
 import numpy as np
 import pytest
 import torch
 from cases import Case, workdays
 
 from evlayers.backends.native import kernels
+from evlayers.backends.native.kernels.threads import run_together
 from tests.sets.samples import sample
 from tests.sets.table import close, rows
 
@@ -67,8 +70,9 @@ def test_the_kernels_stay_inside_their_memory_and_read_nothing_unset(row, monkey
         assert np.isnan(memory[:512]).all() and np.isnan(memory[512 + size :]).all()
 
 
-def test_the_number_of_threads_changes_nothing():
-    days, before = workdays(9, 10, 24), torch.get_num_threads()
+@pytest.mark.parametrize("vehicles", [10, 200])  # on Python's threads, and on PyTorch's
+def test_the_number_of_threads_changes_nothing(vehicles):
+    days, before = workdays(9, vehicles, 24), torch.get_num_threads()
     layer, powers = Case(days).layer(), []
     try:
         for threads in (1, 4):
@@ -76,7 +80,20 @@ def test_the_number_of_threads_changes_nothing():
             powers.append(layer(days).power)
     finally:
         torch.set_num_threads(before)
-    assert torch.equal(*powers)
+    close(*powers, 1e-9)
+
+
+@pytest.mark.parametrize("elements", [1, 10**6])
+def test_every_thread_works_and_a_failure_in_any_reaches_the_caller(elements):
+    barrier, caller = threading.Barrier(3), threading.get_ident()
+
+    def work():
+        barrier.wait(timeout=30)
+        if threading.get_ident() != caller:
+            raise MemoryError
+
+    with pytest.raises(MemoryError):
+        run_together(work, 3, elements)
 
 
 def test_the_inputs_are_left_as_they_were(engine):

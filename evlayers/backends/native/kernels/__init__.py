@@ -5,7 +5,6 @@ only, so that a day stays in one core's cache. Days are shared among PyTorch's n
 """
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +15,7 @@ from evlayers.backends.native.kernels import day as at
 from evlayers.backends.native.kernels.day import Shape
 from evlayers.backends.native.kernels.entry import run
 from evlayers.backends.native.kernels.packing import memory_needed
+from evlayers.backends.native.kernels.threads import run_together
 from evlayers.backends.native.newton import Vector
 from evlayers.backends.native.program import Point, Program, Result, TermPoint, map_tensors
 from evlayers.backends.native.settings import ATTEMPTS, Attempt
@@ -138,19 +138,13 @@ class _Call:
         allowed = self.program.allowed.contiguous().numpy().view(np.uint8)
         fixed = (self.shape, self.terms, allowed, self.arrays, vectors or self.arrays)
         floats, integers = memory_needed(self.shape)
-        queue = iter(range(days))
+        counter = np.zeros(1, np.int64)
 
         def work() -> None:
             memory = (_aligned(floats), np.empty(integers, np.int64), figures)
-            for index in queue:
-                run(*fixed, index, float(tolerance), attempt, vectors is not None, *memory)
+            run(*fixed, counter, float(tolerance), attempt, vectors is not None, *memory)
 
-        threads = min(torch.get_num_threads(), days)
-        with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
-            others = [pool.submit(work) for _ in range(threads - 1)]
-            work()
-        for other in others:
-            other.result()
+        run_together(work, min(torch.get_num_threads(), days), allowed.size)
         return figures
 
 

@@ -8,7 +8,7 @@ from numba import njit
 
 from evlayers.backends.native.kernels.compiler import kernel
 from evlayers.backends.native.kernels.day import Batch, Shape
-from evlayers.backends.native.kernels.lanes import after, pointer
+from evlayers.backends.native.kernels.lanes import after, pointer, take_ticket
 from evlayers.backends.native.kernels.mehrotra import optimise, respond
 from evlayers.backends.native.kernels.packing import (
     lay_out,
@@ -54,7 +54,7 @@ def _compile() -> Any:
         allowed: Any,
         arrays: Any,
         vectors: Any,
-        index: int,
+        counter: Any,
         tolerance: float,
         attempt: Attempt,
         adjoint: bool,
@@ -62,23 +62,28 @@ def _compile() -> Any:
         integers: Any,
         figures: Any,
     ) -> int:
-        """Solve day `index` in place, or, for the `adjoint`, the system that `vectors` hold."""
-        batch = _one_day(shape, terms, allowed, arrays, index)
-        day = lay_out(shape, batch.allowed, batch.smoothing[0], pointer(memory), pointer(integers))
-        # Flags that are not literals, or Numba would compile their takers once for each value.
-        inward, outward = index < 0, index >= 0
-        pack_program(day, batch, inward)
-        transfer_point(day, batch, inward)
-        if adjoint:
-            batch = _one_day(shape, terms, allowed, vectors, index)
-            transfer_vector(day, day.rhs, batch, inward)
-            respond(day, attempt, adjoint)
-            transfer_vector(day, day.d_primal, batch, outward)
-        else:
-            figures[0, index], figures[1, index], figures[2, index] = optimise(
-                day, tolerance, attempt, adjoint
-            )
-            transfer_point(day, batch, outward)
+        """Solve days in place until none is left; for the `adjoint`, the systems in `vectors`."""
+        floats, tables = pointer(memory), pointer(integers)
+        for _ in range(len(allowed)):
+            index = take_ticket(pointer(counter))
+            if index >= len(allowed):
+                break
+            batch = _one_day(shape, terms, allowed, arrays, index)
+            day = lay_out(shape, batch.allowed, batch.smoothing[0], floats, tables)
+            # Flags that are not literals, or Numba would compile their takers once for each value.
+            inward, outward = index < 0, index >= 0
+            pack_program(day, batch, inward)
+            transfer_point(day, batch, inward)
+            if adjoint:
+                batch = _one_day(shape, terms, allowed, vectors, index)
+                transfer_vector(day, day.rhs, batch, inward)
+                respond(day, attempt, adjoint)
+                transfer_vector(day, day.d_primal, batch, outward)
+            else:
+                figures[0, index], figures[1, index], figures[2, index] = optimise(
+                    day, tolerance, attempt, adjoint
+                )
+                transfer_point(day, batch, outward)
         return digest
 
     try:

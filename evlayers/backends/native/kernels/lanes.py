@@ -74,6 +74,16 @@ def after(_: Any, start: Any, count: Any) -> Any:
 
 
 @_primitive
+def take_ticket(_: Any, counter: Any) -> Any:
+    """Add one to a counter that threads share, and return what it held."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.atomic_rmw("add", arguments[0], ir.IntType(64)(1), "monotonic")
+
+    return types.int64(counter), build
+
+
+@_primitive
 def load(_: Any, start: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_vector_at(context, builder, signature, arguments), align=8)

@@ -3,7 +3,7 @@
 import math
 
 from evlayers.backends.native.kernels import day as at
-from evlayers.backends.native.kernels.compiler import kernel
+from evlayers.backends.native.kernels.compiler import inlined, kernel
 from evlayers.backends.native.kernels.cones import (
     add_cone_curvature,
     complete_lorentz,
@@ -17,6 +17,7 @@ from evlayers.backends.native.kernels.day import Day
 from evlayers.backends.native.kernels.dense import add_scaled, clear, dot
 from evlayers.backends.native.kernels.lanes import (
     LANES,
+    Lanes,
     after,
     distance,
     larger,
@@ -176,26 +177,51 @@ def _direction(day: Day, target: float, trust: float) -> float:
 
     `trust` weighs the second-order term of the step that the direction still holds.
     """
-    aim, d_primal, d_partner, away = day.aim, day.d_primal, day.d_partner, day.headroom - day.power
-    for j in range(day.power, day.length, LANES):
-        product = target - trust * load(d_primal, j) * load(d_partner, j)
-        store(aim, j, product * load(day.over_primal, j))
-    for j in range(0, day.headroom, LANES):
-        store(day.rhs, j, load(aim, j) - load(day.residual, j))
-    add_scaled(after(day.rhs, day.power), -1.0, after(aim, day.headroom), day.entries)
+    d_primal, rhs, away = day.d_primal, day.rhs, day.headroom - day.power
+    for j in range(0, day.power, LANES):
+        store(rhs, j, 0.0 - load(day.residual, j))
+    for j in range(day.power, day.dual, LANES):
+        bounds = _aim(day, j, target, trust) - _aim(day, j + away, target, trust)
+        store(rhs, j, bounds - load(day.residual, j))
+    for j in range(day.dual, day.headroom, LANES):
+        store(rhs, j, _aim(day, j, target, trust) - load(day.residual, j))
+    for j in range(day.temperature, day.length, LANES):
+        _aim(day, j, target, trust)
     shift_cones(day, target, trust)
     solve(day, d_primal, day.rhs)
 
-    for j in range(day.headroom, day.temperature, LANES):
-        store(d_primal, j, 0.0 - load(d_primal, j - away) * load(day.barrier, j))
     complete_temperatures(day)
-    pace = zeros()
-    for j in range(day.power, day.length, LANES):
-        growth = load(d_primal, j) * load(day.over_primal, j)
-        change = load(aim, j) - load(day.partner, j) * (load(day.barrier, j) + growth)
-        store(d_partner, j, change)
-        pace = larger(larger(0.0 - growth, 0.0 - change * load(day.over_partner, j)), pace)
-    return max(largest(pace), complete_lorentz(day))
+    pace = ceiling_pace = zeros()
+    for j in range(day.power, day.dual, LANES):
+        store(d_primal, j + away, 0.0 - load(d_primal, j) * load(day.barrier, j + away))
+        pace = larger(_complete(day, j), pace)
+        ceiling_pace = larger(_complete(day, j + away), ceiling_pace)
+    for j in range(day.dual, day.headroom, LANES):
+        pace = larger(_complete(day, j), pace)
+    for j in range(day.temperature, day.length, LANES):
+        pace = larger(_complete(day, j), pace)
+    return max(largest(larger(ceiling_pace, pace)), complete_lorentz(day))
+
+
+@inlined
+def _aim(day: Day, j: int, target: float, trust: float) -> Lanes:
+    """Set and return the products that one vector of pairs aims at, over their primal."""
+    aim = load(day.over_primal, j)
+    if trust == 0:
+        aim = target * aim
+    else:
+        aim = (target - trust * load(day.d_primal, j) * load(day.d_partner, j)) * aim
+    store(day.aim, j, aim)
+    return aim
+
+
+@inlined
+def _complete(day: Day, j: int) -> Lanes:
+    """Set the change of one vector of partners; returns the pace of its pairs."""
+    growth = load(day.d_primal, j) * load(day.over_primal, j)
+    change = load(day.aim, j) - load(day.partner, j) * (load(day.barrier, j) + growth)
+    store(day.d_partner, j, change)
+    return larger(0.0 - growth, 0.0 - change * load(day.over_partner, j))
 
 
 @kernel
