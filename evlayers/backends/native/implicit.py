@@ -52,13 +52,14 @@ def _optimise(
     engine: Engine, program: Program, tolerance: float, warm_power: Tensor | None
 ) -> Result:
     """Solve all days, then try again more carefully on those that failed."""
-    result = engine.optimise(program, first_point(program, warm_power), tolerance, ATTEMPTS[0])
+    start = first_point(program, ATTEMPTS[0].barrier, warm_power)
+    result = engine.optimise(program, start, tolerance, ATTEMPTS[0])
     for attempt in ATTEMPTS[1:] if has_values(result.error) else ():
         failed = (~(result.error <= tolerance)).nonzero().flatten()
         if len(failed) == 0:
             break
         rest = take(program, failed)
-        again = engine.optimise(rest, first_point(rest), tolerance, attempt)
+        again = engine.optimise(rest, first_point(rest, attempt.barrier), tolerance, attempt)
         result = put(
             result, failed, replace(again, iterations=again.iterations + result.iterations[failed])
         )

@@ -1,7 +1,9 @@
 """The optimality conditions at one iterate: their residuals, and steps that reduce them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -15,8 +17,23 @@ from evlayers.backends.native.operators import (
     rows_of_terms,
     spread_relief,
 )
-from evlayers.backends.native.program import Point, Program, Relief, Term, TermPoint, map_tensors
+from evlayers.backends.native.program import (
+    Cone,
+    Point,
+    Program,
+    Relief,
+    Term,
+    TermPoint,
+    map_tensors,
+)
 from evlayers.backends.native.settings import REFINEMENTS, Attempt
+
+Tree = TypeVar("Tree", Point, TermPoint)
+
+_POSITIVE: dict[Cone, tuple[str, ...]] = {
+    Cone.ORTHANT: ("slack", "dual"),
+    Cone.ENTROPY: ("slack", "dual", "margin", "temperature"),
+}
 
 
 def day_sum(value: Tensor) -> Tensor:
@@ -181,20 +198,42 @@ class Linearisation:
             terms=tuple(terms),
         )
 
-    def pace(self, step: Point) -> Tensor:
-        """The reciprocal of the longest step that stays interior."""
-        point = self.point
-        paces = [
+    def pace(self, step: Point, overreach: float = 1.0) -> Tensor:
+        """The reciprocal of the longest step, which may be `overreach` times past simple bounds."""
+        point, strict = self.point, []
+        simple = [
             pace(self.floor_slack, step.power),
             pace(point.floor_dual + ~self.program.allowed, step.floor_dual),
             pace(point.headroom, step.headroom),
             pace(point.ceiling_dual + ~self.capped, step.ceiling_dual),
         ]
         for (term, at, cone, _), change in zip(self.parts, step.terms, strict=True):
-            paces.append(cone.pace(change))
+            (strict if term.cone == Cone.LORENTZ else simple).append(cone.pace(change))
             if _bounded(term):
-                paces += [pace(at.relief, change.relief), pace(at.relief_dual, change.relief_dual)]
-        return day_max(*paces)
+                simple += [pace(at.relief, change.relief), pace(at.relief_dual, change.relief_dual)]
+        return day_max(day_max(*simple) / overreach, *strict)
+
+    def advanced(self, length: Tensor, step: Point, kept: Tensor) -> Point:
+        """The point after a step in which simply bounded variables keep a share `kept` at least."""
+        point, terms = self.point, []
+        moved = map_tensors(lambda value, change: value.addcmul(length, change), point, step)
+
+        def held(new: Tree, old: Tree, names: Sequence[str]) -> Tree:
+            floors = {name: getattr(new, name).maximum(kept * getattr(old, name)) for name in names}
+            return replace(new, **floors)
+
+        for term, old, new in zip(self.program.terms, point.terms, moved.terms, strict=True):
+            names = _POSITIVE.get(term.cone, ()) + ("relief", "relief_dual") * _bounded(term)
+            terms.append(held(new, old, names))
+        # Power and headroom stop together, so that their sum stays the charger's limit.
+        rise = (length * step.power).maximum((kept - 1) * point.power)
+        rise = rise.minimum(((1 - kept) * point.headroom).where(self.capped, torch.inf))
+        return replace(
+            held(moved, point, ("floor_dual", "ceiling_dual")),
+            power=point.power + rise,
+            headroom=point.headroom - rise * self.capped,
+            terms=tuple(terms),
+        )
 
     def response(self, power: Tensor, relief: Tensor) -> Vector:
         """How the solution moves as the costs of power and of shortfall fall by these amounts."""

@@ -12,8 +12,10 @@ from evlayers.backends.native.program import Point, Program, Result, map_tensors
 from evlayers.backends.native.settings import (
     ATTEMPTS,
     BLOCKED_MARGIN,
+    CENTRING_POWER,
     DIVERGED,
     GAP_FLOOR,
+    KEPT_PER_CENTRING,
     LEAST_PROGRESS,
     MAX_ITERATIONS,
     TRUSTED_REACH,
@@ -66,13 +68,15 @@ def _step(here: Linearisation, tolerance: float) -> Point:
     gap, unit = here.gap(here.point), GAP_FLOOR * here.objective.abs().clamp(min=1)
     predicted = here.direction(tolerance * unit / here.degree)
     reach = 1 / here.pace(predicted).clamp(min=1)
-    centring = (here.gap(_moved(here.point, reach, predicted)) / gap).clamp(0, 1) ** 3
+    centring = (here.gap(_moved(here.point, reach, predicted)) / gap).clamp(0, 1) ** CENTRING_POWER
     floor = torch.minimum(here.error * unit, LEAST_PROGRESS * gap).maximum(tolerance * unit)
     trust = (reach / TRUSTED_REACH).clamp(max=1)
     step = here.direction(torch.maximum(centring * gap, floor) / here.degree, predicted, trust)
-    pace = here.pace(step)
-    fraction = here.attempt.step_fraction - BLOCKED_MARGIN * (1 - 1 / pace.clamp(min=1))
-    point = _moved(here.point, fraction / torch.maximum(pace, fraction), step)
+    attempt = here.attempt
+    pace = here.pace(step, attempt.overreach)
+    fraction = attempt.step_fraction - BLOCKED_MARGIN * (1 - 1 / pace.clamp(min=1))
+    kept = (KEPT_PER_CENTRING * centring).clamp(1 - attempt.step_fraction, attempt.most_kept)
+    point = here.advanced(fraction / torch.maximum(pace, fraction), step, kept)
     return replace(point, terms=tuple(map(draw_back, here.program.terms, point.terms)))
 
 

@@ -6,6 +6,13 @@ from typing import NamedTuple
 class Attempt(NamedTuple):
     """How boldly a day is solved."""
 
+    # The size of the complementary products at the start.
+    barrier: float
+    # A step may be this many times as long as the simple bounds allow. The few variables that it
+    # would take across theirs stop short instead, and the next step removes the residuals left.
+    overreach: float
+    # The largest share of its value that such a variable keeps.
+    most_kept: float
     # How far a full step goes towards the boundary of the cones.
     step_fraction: float
     # A proximal term on the primal variables. It bounds the Newton system's condition number
@@ -18,13 +25,19 @@ class Attempt(NamedTuple):
     leniency: float
 
 
-# A day that fails is solved again from the start, with shorter steps. More regularisation suits
-# days with no interior, such as a site limit that is just enough; less suits wide ranges of cost.
+# A day that fails is solved again from the start, with plain and then shorter steps. More
+# regularisation suits days with no interior, such as a site limit that is just enough; less suits
+# wide ranges of cost.
 ATTEMPTS = (
-    Attempt(0.995, 1e-9, 20, 1.0),
-    Attempt(0.9, 1e-7, 20, 30.0),
-    Attempt(0.9, 1e-10, 50, 30.0),
+    Attempt(0.7, 3.0, 0.2, 0.995, 1e-9, 12, 1.0),
+    Attempt(1.5, 1.0, 0.0, 0.995, 1e-9, 20, 1.0),
+    Attempt(1.5, 1.0, 0.0, 0.9, 1e-7, 20, 30.0),
+    Attempt(1.5, 1.0, 0.0, 0.9, 1e-10, 50, 30.0),
 )
+
+# A step aims at the gap times this power of the share of it that the predicted step would leave.
+CENTRING_POWER = 4
+KEPT_PER_CENTRING = 5.0  # so that the last steps, which barely centre, can approach the bounds
 
 MAX_ITERATIONS = 100
 DIVERGED = 1e13  # variables this large, in scaled units, mean an infeasible or unbounded day

@@ -13,17 +13,16 @@ from evlayers.backends.native.cones import axis, dot
 from evlayers.backends.native.operators import couple, rows_of_terms, transpose_rows
 from evlayers.backends.native.program import Cone, Point, Program, Relief, Term, TermPoint
 
-_COLD_BARRIER = 1.5
 _WARM_BARRIER = 0.3
 _WARM_SHARE = 0.8  # more than this starts too near the boundary to move away from it
 
 
-def first_point(program: Program, warm_power: Tensor | None = None) -> Point:
+def first_point(program: Program, barrier: float, warm_power: Tensor | None = None) -> Point:
     """A strictly interior point; `warm_power` (B, N, T) is a scaled plan to lean towards."""
     upper, count = program.upper, len(program.vehicle_terms)
     capped = upper.isfinite() & (upper > 0)
     level = program.level.clamp(min=1)
-    level, barrier = torch.where(capped, torch.minimum(level, 0.7 * upper), level), _COLD_BARRIER
+    level = torch.where(capped, torch.minimum(level, 0.7 * upper), level)
     if warm_power is not None:
         warm_power = torch.minimum(warm_power.nan_to_num(0.0, 0.0).clamp(min=0), upper)
         level, barrier = torch.lerp(level, warm_power, _WARM_SHARE), _WARM_BARRIER

@@ -7,6 +7,7 @@ from evlayers.backends.native.kernels.lanes import (
     LANES,
     Pointer,
     after,
+    from_lane,
     load,
     store,
     total,
@@ -95,25 +96,58 @@ def eliminate(
     diagonal before anything was subtracted from it.
     """
     guard = PIVOT_GUARD * math.sqrt(pivots)
+    if height == 1:
+        scale = _pivot(matrix[0], guard, size, 0, pivots)
+        for j in range(0, width, LANES):
+            store(matrix, j, scale * load(matrix, j))
+        matrix[0] = scale
+        return
     for top in range(0, height, BLOCK):
         left, done = top & -LANES, min(top, pivots)
-        if done > 0:
-            for j in range(left, width, LANES):
-                tile = after(matrix, top * stride + j)
-                add_products(tile, stride, -1.0, after(matrix, top), after(matrix, j), done, stride)
-        for i in range(top, min(top + BLOCK, height)):
-            row = after(matrix, i * stride)
-            for p in range(top, min(i, pivots)):
-                above = after(matrix, p * stride)
-                add_scaled(after(row, left), -above[i], after(above, left), width - left)
-            if i < pivots:
-                least = guard * size[i] + PIVOT_FLOOR
-                scale = 1 / math.sqrt(max(row[i], 0.0) + least)
-                for j in range(left, width, LANES):
-                    store(row, j, scale * load(row, j))
-                for j in range(left, i):
-                    row[j] = 0.0
-                row[i] = scale
+        for j in range(left, width if done > 0 else 0, LANES):
+            tile = after(matrix, top * stride + j)
+            add_products(tile, stride, -1.0, after(matrix, top), after(matrix, j), done, stride)
+        if top < pivots:
+            rows, sizes = after(matrix, top * stride + left), after(size, top)
+            _eliminate_block(rows, top - left, sizes, guard, pivots - top, width - left, stride)
+
+
+@inlined
+def _pivot(value: float, guard: float, size: Pointer, i: int, pivots: int) -> float:
+    """The reciprocal of a pivot's root; zero for a row that has no pivot."""
+    return 1 / math.sqrt(max(value, 0.0) + guard * size[i] + PIVOT_FLOOR) if i < pivots else 0.0
+
+
+@inlined
+def _eliminate_block(
+    a: Pointer, at: int, size: Pointer, guard: float, pivots: int, width: int, stride: int
+) -> None:
+    """Four rows whose diagonal starts in column `at`: its factor first, then all in one pass."""
+    b, c, d = after(a, stride), after(a, 2 * stride), after(a, 3 * stride)
+    of_a = _pivot(a[at], guard, size, 0, pivots)
+    ab, ac, ad = of_a * a[at + 1], of_a * a[at + 2], of_a * a[at + 3]
+    of_b = _pivot(b[at + 1] - ab * ab, guard, size, 1, pivots)
+    bc, bd = of_b * (b[at + 2] - ab * ac), of_b * (b[at + 3] - ab * ad)
+    of_c = _pivot(c[at + 2] - ac * ac - bc * bc, guard, size, 2, pivots)
+    cd = of_c * (c[at + 3] - ac * ad - bc * bd)
+    of_d = _pivot(d[at + 3] - ad * ad - bd * bd - cd * cd, guard, size, 3, pivots)
+    scales = (
+        of_a,
+        of_b if pivots > 1 else 1.0,
+        of_c if pivots > 2 else 1.0,
+        of_d if pivots > 3 else 1.0,
+    )
+    for j in range(0, width, LANES):
+        first = of_a * load(a, j)
+        second = scales[1] * (load(b, j) - ab * first)
+        third = scales[2] * (load(c, j) - ac * first - bc * second)
+        store(d, j, scales[3] * (load(d, j) - ad * first - bd * second - cd * third))
+        store(c, j, third)
+        store(b, j, second)
+        store(a, j, first)
+    for i in range(min(pivots, BLOCK)):
+        row = after(a, i * stride)
+        store(row, 0, from_lane(load(row, 0), at + i, scales[i]))
 
 
 @kernel

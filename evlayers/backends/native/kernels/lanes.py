@@ -105,14 +105,28 @@ def zeros(_: Any) -> Any:
     return _LANES(), lambda *_: cgutils.get_null_value(_VECTOR)
 
 
-def _builder(emit: Callable[[Any, Any, Any], Any]) -> Any:
-    """Code for an operation on two vectors; a number stands for a vector of it."""
+def _builder(emit: Callable[..., Any]) -> Any:
+    """Code for an operation on vectors; a number stands for a vector of it."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = zip(arguments, signature.args, strict=True)
         return emit(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
 
     return build
+
+
+@_primitive
+def from_lane(_: Any, value: Any, lane: Any, first: Any) -> Any:
+    """Zeros before `lane`, `first` in it, and `value` after it."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        value, lane, first = (_as_vector(context, builder, *pair) for pair in pairs)
+        beyond = builder.fsub(_VECTOR([float(index) for index in range(LANES)]), lane)
+        head = _choose(builder, builder.fneg(beyond), cgutils.get_null_value(_VECTOR), first)
+        return _choose(builder, beyond, value, head)
+
+    return _LANES(value, lane, first), build
 
 
 def _elementwise(emit: Callable[[Any, Any, Any], Any]) -> Any:
@@ -142,9 +156,16 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), b, a)
+
+
+def _choose(builder: Any, mask: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", mask, cgutils.get_null_value(_VECTOR)), a, b)
+
+
 def _masked_reciprocal(builder: Any, mask: Any, value: Any) -> Any:
-    zero = cgutils.get_null_value(_VECTOR)
-    return builder.select(builder.fcmp_ordered(">", mask, zero), builder.fdiv(mask, value), zero)
+    return _choose(builder, mask, builder.fdiv(mask, value), cgutils.get_null_value(_VECTOR))
 
 
 def _define_operator(symbol: Any, name: str) -> None:
@@ -162,6 +183,8 @@ _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 
 larger = _elementwise(_larger)
+smaller = _elementwise(_smaller)
+choose = _primitive(lambda _, mask, a, b: (_LANES(mask, a, b), _builder(_choose)))
 distance = _elementwise(lambda code, a, b: _larger(code, code.fsub(a, b), code.fsub(b, a)))
 reciprocal_where = _elementwise(_masked_reciprocal)
 total = _reduction(_instruction("fadd"))

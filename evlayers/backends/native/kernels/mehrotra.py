@@ -18,12 +18,15 @@ from evlayers.backends.native.kernels.dense import add_scaled, clear, dot
 from evlayers.backends.native.kernels.lanes import (
     LANES,
     Lanes,
+    Pointer,
     after,
+    choose,
     distance,
     larger,
     largest,
     load,
     reciprocal_where,
+    smaller,
     store,
     total,
     zeros,
@@ -33,8 +36,10 @@ from evlayers.backends.native.kernels.operators import add_coupling
 from evlayers.backends.native.kernels.packing import LORENTZ
 from evlayers.backends.native.settings import (
     BLOCKED_MARGIN,
+    CENTRING_POWER,
     DIVERGED,
     GAP_FLOOR,
+    KEPT_PER_CENTRING,
     LEAST_PROGRESS,
     MAX_ITERATIONS,
     REFINEMENTS,
@@ -59,15 +64,14 @@ def optimise(day: Day, tolerance: float, attempt: Attempt, exact: bool) -> tuple
             return objective, error, iteration
         factorise(day, attempt.proximal * math.sqrt(dual_size / primal_size))
         unit = GAP_FLOOR * max(abs(objective), 1.0)
-        reach = 1 / max(_direction(day, tolerance * unit / degree, 0.0), 1.0)
-        centring = min(max(_gap_after(day, reach) / gap, 0.0), 1.0) ** 3
+        reach = 1 / max(_direction(day, tolerance * unit / degree, 0.0, 1.0), 1.0)
+        centring = min(max(_gap_after(day, reach) / gap, 0.0), 1.0) ** CENTRING_POWER
         floor = max(min(error * unit, LEAST_PROGRESS * gap), tolerance * unit)
         trust = min(reach / TRUSTED_REACH, 1.0)
-        pace = _direction(day, max(centring * gap, floor) / degree, trust)
+        pace = _direction(day, max(centring * gap, floor) / degree, trust, attempt.overreach)
         fraction = attempt.step_fraction - BLOCKED_MARGIN * (1 - 1 / max(pace, 1.0))
-        length = fraction / max(pace, fraction)
-        add_scaled(day.primal, length, day.d_primal, day.length)
-        add_scaled(day.partner, length, day.d_partner, day.length)
+        kept = min(max(KEPT_PER_CENTRING * centring, 1 - attempt.step_fraction), attempt.most_kept)
+        _advance(day, fraction / max(pace, fraction), kept)
         iteration += 1
 
 
@@ -109,10 +113,11 @@ def _linearise(day: Day, exact: bool) -> tuple[float, float]:
     primal, partner, stiffness = day.primal, day.partner, day.stiffness
     weigh_entropy(day, exact)
     for j in range(day.power, day.length, LANES):
-        over = reciprocal_where(load(day.barrier, j), load(primal, j))
-        store(day.over_primal, j, over)
-        store(day.over_partner, j, reciprocal_where(load(day.barrier, j), load(partner, j)))
-        store(stiffness, j, load(partner, j) * over)
+        value, other = load(primal, j), load(partner, j)
+        over = reciprocal_where(load(day.barrier, j), value * other)  # one division for the pair
+        store(day.over_primal, j, other * over)
+        store(day.over_partner, j, value * over)
+        store(stiffness, j, other * other * over)
     for j in range(day.site_dual, day.headroom, LANES):
         store(day.residual, j, load(day.constant, j))
     for j in range(0, day.stride, LANES):
@@ -172,7 +177,7 @@ def _error(day: Day, gap: float, objective: float, dual_size: float, leniency: f
 
 
 @kernel
-def _direction(day: Day, target: float, trust: float) -> float:
+def _direction(day: Day, target: float, trust: float, overreach: float) -> float:
     """The step to the barrier parameter `target`; returns the reciprocal of its longest length.
 
     `trust` weighs the second-order term of the step that the direction still holds.
@@ -200,7 +205,7 @@ def _direction(day: Day, target: float, trust: float) -> float:
         pace = larger(_complete(day, j), pace)
     for j in range(day.temperature, day.length, LANES):
         pace = larger(_complete(day, j), pace)
-    return max(largest(larger(ceiling_pace, pace)), complete_lorentz(day))
+    return max(largest(larger(ceiling_pace, pace)) / overreach, complete_lorentz(day))
 
 
 @inlined
@@ -222,6 +227,32 @@ def _complete(day: Day, j: int) -> Lanes:
     change = load(day.aim, j) - load(day.partner, j) * (load(day.barrier, j) + growth)
     store(day.d_partner, j, change)
     return larger(0.0 - growth, 0.0 - change * load(day.over_partner, j))
+
+
+@kernel
+def _advance(day: Day, length: float, kept: float) -> None:
+    """Take the step; variables with a barrier keep a share `kept` of themselves at least."""
+    primal, away, everything = day.primal, day.headroom - day.power, zeros() + math.inf
+    add_scaled(primal, length, day.d_primal, day.power)
+    for j in range(day.power, day.dual, LANES):
+        power, headroom = load(primal, j), load(primal, j + away)
+        capped = load(day.barrier, j + away)
+        rise = larger(length * load(day.d_primal, j), (kept - 1) * power)
+        rise = smaller(rise, choose(capped, (1 - kept) * headroom, everything))
+        store(primal, j, power + rise)
+        store(primal, j + away, headroom - rise * capped)
+    for first, last in ((day.dual, day.headroom), (day.temperature, day.length)):
+        for j in range(first, last, LANES):
+            _move(day, primal, day.d_primal, j, length, kept)
+    for j in range(day.power, day.length, LANES):
+        _move(day, day.partner, day.d_partner, j, length, kept)
+
+
+@inlined
+def _move(day: Day, values: Pointer, changes: Pointer, j: int, length: float, kept: float) -> None:
+    value = load(values, j)
+    moved = value + length * load(changes, j)
+    store(values, j, choose(load(day.barrier, j), larger(kept * value, moved), moved))
 
 
 @kernel

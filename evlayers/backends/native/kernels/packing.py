@@ -44,8 +44,8 @@ def lay_out(
             row[at.OWNER], row[at.STEP], row[at.WIDTH] = owner, first, width
             row[at.ENTRY], row[at.BLOCK_AT] = entries, blocks
             vehicles, entries = vehicles + 1, entries + width
-            # `eliminate` touches whole tiles, once there is more than one.
-            tall = height if height <= BLOCK else (height + BLOCK - 1) & -BLOCK
+            # `eliminate` touches whole tiles, once there is more than one row.
+            tall = 1 if height == 1 else (height + BLOCK - 1) & -BLOCK
             blocks += tall * (padded(height) + width)
             first_step, last_step = min(first_step, first), max(last_step, last)
     span = max(last_step - first_step, 0)
