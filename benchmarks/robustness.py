@@ -35,20 +35,23 @@ class Checked:
 
 @torch.no_grad()
 def check(seed: int, compare: bool, device: torch.device | str = "cpu") -> list[Checked]:
-    """Solve one batch; with `compare`, the objectives must also be those of the cvxpy backend."""
+    """Solve one batch; with `compare`, no plan may cost more than the cvxpy backend's."""
     batch = hard_batch(seed)
     truths, layer, days = feasible(batch), batch.layer.to(device), batch.days.to(device)
     plan = layer(days)
     objective, violation = judge(layer, days, plan.power, plan.shortfall)
-    # An objective can be zero, so the bill at a typical price is added to its scale.
-    scale = objective.abs() + days.price.abs().median() * (days.energy.sum(-1) + 1)
+    # An objective can be zero, so the day's energy at a typical price is added to its scale.
+    rate = days.price.abs().median().expand(len(days))
+    if not (layer.price or layer.quadratic_cost or layer.demand_charge or layer.smoothing):
+        rate = rate.where(days.price.any(-1), layer.shortfall_price or 1.0)  # the only price left
+    scale = objective.abs() + rate * (days.energy.sum(-1) + 1)
     error = torch.maximum((objective - plan.objective).abs() / scale, violation)
     compared = torch.zeros_like(plan.solved)
     if compare:
         layer.backend = "cvxpy"
         other = layer(days)
         compared = other.solved & plan.solved
-        error = error.maximum(compared * (other.objective - plan.objective).abs() / scale)
+        error = error.maximum(compared * (objective - judge(layer, days, other.power)[0]) / scale)
     found = []
     for day, (kind, truth) in enumerate(zip(KINDS, truths, strict=True)):
         fault = ""

@@ -268,7 +268,10 @@ def _verdicts(
     plain = replace(problem, constraints=None, recourse=None)
     found = diagnose(plain, solution.converged, solve)
     status, reasons = list(found[0]), list(found[1])
+    always_feasible = problem.costs.shortfall_price is not None and problem.constraints is None
     for day, proven in enumerate(solution.proven or ()):
+        if proven == Status.INFEASIBLE and always_feasible:
+            continue  # a certificate made of rounding
         if status[day] == Status.NOT_CONVERGED and proven in _PROVEN:
             blamed = proven == Status.INFEASIBLE and problem.constraints is not None
             status[day] = proven

@@ -9,7 +9,8 @@ from tests.sets.samples import double
 from tests.sets.table import close
 
 
-@pytest.mark.parametrize("seed", range(36))
+# In the last two, a residual too small to see alone weighs on the objective.
+@pytest.mark.parametrize("seed", [*range(36), 569, 628])
 def test_feasible_days_are_solved_and_the_others_named(seed):
     days = robustness.check(seed, compare=seed % 12 == 0)
     assert [day.fault for day in days if day.fault] == []

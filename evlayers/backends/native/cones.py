@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from evlayers.backends.native.program import Cone, Term, TermPoint
-from evlayers.backends.native.settings import DRAWN_BACK_TO, OVERSHOOT
+from evlayers.backends.native.settings import DRAWN_BACK_TO, OVERSHOOT, SKEW_WEIGHT
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -46,6 +46,10 @@ class Free:
     def violation(self, residual: Tensor) -> Tensor:
         """(B, M, 1) how far the rows are from being met, given `rows − value`."""
         return residual.abs().amax(-1, keepdim=True)
+
+    def unsettled(self) -> Tensor:
+        """(B, M, 1) what the cone adds to the gap, besides its products and its rows' residuals."""
+        return self.point.temperature * self.excess.abs()
 
     def shift(self, target: Tensor, predicted: TermPoint | None, trust: Tensor | float) -> Tensor:
         """`dv` at `du = 0` for a step to `target`, corrected by `trust` times `predicted`."""
@@ -181,6 +185,11 @@ class Lorentz(Free):
         self.eta = square.sqrt()
         self.diagonal = square.expand_as(point.dual)
         self.alpha, self.beta = -2 * square, 2 * square
+
+    def unsettled(self) -> Tensor:
+        slack, dual = self.point.slack, self.point.dual
+        skew = slack[..., :1] * dual[..., 1:] + dual[..., :1] * slack[..., 1:]
+        return SKEW_WEIGHT * skew.norm(dim=-1, keepdim=True)
 
     def shift(self, target: Tensor, predicted: TermPoint | None, trust: Tensor | float) -> Tensor:
         point = self.point

@@ -222,8 +222,14 @@ def _site_terms(
         paths = errors.directions
         if paths is None:
             paths = torch.eye(steps, dtype=kw.dtype, device=kw.device)
-        rows = (-hours * per_kw * _members(None, paths, errors.region)).unsqueeze(1)
-        offset = -(base.unsqueeze(-2) @ rows.mT).squeeze(-2)
+        members, scale = _members(None, paths, errors.region), -hours * per_kw
+        if members.numel() == members.shape[-2] * steps:
+            # One set for all days. As matrix products, the gradients need no copy for each day.
+            members = members.reshape(-1, steps)
+            rows = (scale[:, 0] @ members.reshape(1, -1)).view(len(kw), 1, -1, steps)
+        else:
+            rows = (scale * members).unsqueeze(1)
+        offset = -scale * (base @ members.mT)
         rows = pad(rows, (0, extra)) if extra else rows
         terms.append(_epigraph(_for_one_owner(errors.region), rows, offset))
     if links is not None:

@@ -5,6 +5,7 @@ The plan's gradient is minus the derivative of `∂L/∂θ` along the solution's
 incoming gradient, taken as a change of cost. Only the last iterate is kept for this.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -50,20 +51,20 @@ def solve_program(
 
 def _optimise(
     engine: Engine, program: Program, tolerance: float, warm_power: Tensor | None
-) -> Result:
-    """Solve all days, then try again more carefully on those that failed."""
+) -> tuple[Result, bool]:
+    """Solve all days, and again more carefully those that failed; also says if none is left."""
     start = first_point(program, ATTEMPTS[0].barrier, warm_power)
     result = engine.optimise(program, start, tolerance, ATTEMPTS[0])
     for attempt in ATTEMPTS[1:] if has_values(result.error) else ():
         failed = (~(result.error <= tolerance)).nonzero().flatten()
         if len(failed) == 0:
-            break
+            return result, True
         rest = take(program, failed)
         again = engine.optimise(rest, first_point(rest, attempt.barrier), tolerance, attempt)
         result = put(
             result, failed, replace(again, iterations=again.iterations + result.iterations[failed])
         )
-    return result
+    return result, False
 
 
 class _Solve(torch.autograd.Function):
@@ -76,13 +77,14 @@ class _Solve(torch.autograd.Function):
         warm_power: Tensor | None,
         *data: Tensor,
     ) -> tuple[Tensor, ...]:
-        result = _optimise(engine, program, tolerance, warm_power)
+        result, ctx.flawless = _optimise(engine, program, tolerance, warm_power)
         converged = result.error <= tolerance
         ctx.engine, ctx.layout = engine, map_tensors(lambda _: _HOLE, (program, result.point))
         ctx.save_for_backward(converged, *data, *tensors(result.point))
         ctx.mark_non_differentiable(converged, result.iterations)
         outputs = (result.point.power, result.point.terms[0].relief, result.objective)
-        return *(_only(converged, value) for value in outputs), converged, result.iterations
+        keep = _keeper(converged, ctx.flawless)
+        return *map(keep, outputs), converged, result.iterations
 
     @staticmethod
     @once_differentiable
@@ -95,8 +97,9 @@ class _Solve(torch.autograd.Function):
         response = ctx.engine.respond(program, point, power, relief)
         gradients = _gradients(program, point, response, objective[:, None, None], wanted)
         flat: list[Tensor | None] = []
+        keep = _keeper(converged, ctx.flawless)
         map_tensors(
-            lambda _, want, value: flat.append(_only(converged, value) if want else None),
+            lambda _, want, value: flat.append(keep(value) if want else None),
             program,
             wanted,
             gradients,
@@ -107,9 +110,11 @@ class _Solve(torch.autograd.Function):
 _HOLE = torch.empty(0)
 
 
-def _only(converged: Tensor, value: Tensor) -> Tensor:
-    """Zero on the other days, whose iterates may not even be finite."""
-    return torch.where(converged.view(-1, *[1] * (value.ndim - 1)), value, 0.0)
+def _keeper(converged: Tensor, flawless: bool) -> Callable[[Tensor], Tensor]:
+    """Zeroes the other days, whose iterates may not even be finite."""
+    if flawless:
+        return Tensor.detach
+    return lambda value: torch.where(converged.view(-1, *[1] * (value.ndim - 1)), value, 0.0)
 
 
 def _gradients(

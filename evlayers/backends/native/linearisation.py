@@ -136,7 +136,9 @@ class Linearisation:
         dual = [stationarity.abs() / (self.dual_size + self.program.cost.abs())]
         dual.append(residual.site.abs() / (self.dual_size + point.site_dual.abs()))
         primal = [residual.site_dual.abs() / (1 + point.site.abs())]
+        # What the residuals could add to the gap: a small one can still weigh much.
         unsettled = day_sum(point.site_dual * residual.site_dual).abs()
+        unsettled = unsettled + day_sum(point.power * stationarity).abs()
         for (term, at, cone, on), rows, relief in zip(
             self.parts, residual.duals, residual.reliefs, strict=True
         ):
@@ -146,9 +148,9 @@ class Linearisation:
                 size = 1 + term.offset.abs().amax(-1, keepdim=True) + at.relief[..., :1].abs()
                 primal.append(cone.violation(rows) / size * on)
             dual.append((relief - at.relief_dual).abs() / (self.dual_size + term.price) * on)
-            unsettled = unsettled + day_sum(
-                (dot(at.dual, rows).abs() + at.temperature * cone.excess.abs()) * on
-            )
+            weighed = dot(at.dual, rows).abs() + cone.unsettled()
+            weighed = weighed + dot(at.relief.abs(), (relief - at.relief_dual).abs())
+            unsettled = unsettled + day_sum(weighed * on)
         gap = (self.gap(point) + unsettled / self.attempt.leniency) / self.objective.abs().clamp(
             min=1
         )

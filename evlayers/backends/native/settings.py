@@ -54,6 +54,10 @@ TRUSTED_REACH = 1 / 3
 GAP_FLOOR = 0.01
 LEAST_PROGRESS = 0.1  # but the error never holds back a tenfold fall of the gap
 
+# Off the central path a small gap pins the plan under a norm only to the gap's square root. So the
+# misalignment of a second-order cone's pair counts towards the gap, with this weight.
+SKEW_WEIGHT = 0.03
+
 # Weights whose divergence a step has taken beyond this many times γ are drawn back into the ball.
 OVERSHOOT = 1.5
 DRAWN_BACK_TO = 0.9

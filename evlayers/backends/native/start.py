@@ -26,8 +26,7 @@ def first_point(program: Program, barrier: float, warm_power: Tensor | None = No
     if warm_power is not None:
         warm_power = torch.minimum(warm_power.nan_to_num(0.0, 0.0).clamp(min=0), upper)
         level, barrier = torch.lerp(level, warm_power, _WARM_SHARE), _WARM_BARRIER
-    mask = program.allowed.to(level.dtype)
-    power, headroom = level * mask, torch.where(capped, upper - level, 1.0)
+    power, headroom = level.where(program.allowed, 0.0), torch.where(capped, upper - level, 1.0)
     site = couple(program, power)
     terms = tuple(
         _first_term_point(term, value, barrier)
@@ -38,9 +37,9 @@ def first_point(program: Program, barrier: float, warm_power: Tensor | None = No
         site_dual = site_dual - transpose_rows(term, point.dual, site.shape[-1])
     return Point(
         power=power,
-        floor_dual=barrier / level * mask,
+        floor_dual=(barrier / level).where(program.allowed, 0.0),
         headroom=headroom.expand_as(power),
-        ceiling_dual=barrier * capped / headroom * mask,
+        ceiling_dual=(barrier * capped / headroom).where(program.allowed, 0.0),
         site=site,
         site_dual=site_dual,
         terms=terms,

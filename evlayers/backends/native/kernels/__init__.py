@@ -54,7 +54,7 @@ def respond(program: Program, point: Point, power: Tensor, relief: Tensor) -> Ve
     table = np.zeros_like(call.table)
     views = list(call.views(table))
     views[0][:, at.RELIEF_VALUE, :, : relief.shape[-1]] = relief.numpy()
-    power = power.clone(memory_format=torch.contiguous_format)
+    power = power.where(program.allowed, 0.0).contiguous()
     site, site_dual = torch.zeros_like(point.site), torch.zeros_like(point.site)
     call.run(
         0.0,
@@ -63,7 +63,7 @@ def respond(program: Program, point: Point, power: Tensor, relief: Tensor) -> Ve
     )
     pairs = list(zip(views, point.terms, strict=True))
     return Vector(
-        power=power.mul_(program.allowed),
+        power=power,
         site=site,
         site_dual=site_dual,
         duals=tuple(_cut(view, "dual", old.dual) for view, old in pairs),

@@ -8,7 +8,7 @@ from evlayers.backends.native.kernels.day import Day
 from evlayers.backends.native.kernels.dense import dot
 from evlayers.backends.native.kernels.lanes import Pointer, after
 from evlayers.backends.native.kernels.packing import ENTROPY, LORENTZ
-from evlayers.backends.native.settings import DRAWN_BACK_TO, OVERSHOOT
+from evlayers.backends.native.settings import DRAWN_BACK_TO, OVERSHOOT, SKEW_WEIGHT
 
 
 @inlined
@@ -216,6 +216,11 @@ def cone_errors(day: Day) -> tuple[float, float]:
                 relief = day.primal[day.relief + day.slot[i]]
                 worst, violation = max(worst, violation / (1 + abs(offset[i]) + relief)), 0.0
         gap += abs(weighed)
+        if term[at.KIND] == LORENTZ:
+            skew = 0.0
+            for i in range(first + 1, last):
+                skew += (slack[first] * dual[i] + dual[first] * slack[i]) ** 2
+            gap += SKEW_WEIGHT * math.sqrt(skew)
         if term[at.KIND] == ENTROPY:
             temperature, mass = (
                 day.primal[day.temperature + first],

@@ -151,7 +151,7 @@ def _objective(day: Day) -> float:
 @kernel
 def _error(day: Day, gap: float, objective: float, dual_size: float, leniency: float) -> float:
     residual, partner, worst = day.residual, day.partner, zeros()
-    uncoupled = zeros()
+    uncoupled = of_power = of_reliefs = zeros()
     for j in range(0, day.stride, LANES):
         site, site_dual = load(day.primal, j), load(day.primal, day.site_dual + j)
         worst = larger(
@@ -161,12 +161,15 @@ def _error(day: Day, gap: float, objective: float, dual_size: float, leniency: f
         uncoupled = larger(coupling / (1.0 + distance(site, 0.0)), uncoupled)
     for j in range(day.power, day.dual, LANES):
         bounds = load(partner, j) - load(partner, j + day.headroom - day.power)
+        of_power = of_power + load(day.primal, j) * (load(residual, j) - bounds)
         lacking = distance(load(residual, j), bounds) * load(day.barrier, j)
         worst = larger(lacking / (dual_size + distance(load(day.constant, j), 0.0)), worst)
     for j in range(day.relief, day.headroom, LANES):
         lacking = distance(load(residual, j), load(partner, j))
+        of_reliefs = of_reliefs + distance(load(day.primal, j), 0.0) * lacking
         worst = larger(lacking / (dual_size + load(day.constant, j)), worst)
     violation, unsettled = cone_errors(day)
+    unsettled += abs(total(of_power)) + total(of_reliefs)
     unsettled += abs(
         dot(after(day.primal, day.site_dual), after(residual, day.site_dual), day.sums)
     )
