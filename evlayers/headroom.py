@@ -1,5 +1,6 @@
-"""Offering the power that a plan leaves unused below its own peak."""
+"""Offering the power that a plan leaves unused, where that adds no demand charge."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -11,39 +12,66 @@ from evlayers.outcome import proportion
 from evlayers.plan import Plan
 
 
-def top_up(plan: Plan, days: Days, share: Tensor | float = 1.0) -> Plan:
+def top_up(
+    plan: Plan, days: Days, share: Tensor | float = 1.0, margin: float | None = None
+) -> Plan:
     """Raise a plan's load towards its peak, or the peak already reached. Differentiable.
 
     A plan buys just the energy that it expects to be needed. Power below the peak adds no demand
     charge, and if drawn it insures against early departures, at the risk of a dearer step. It goes
     first to the vehicles expected to be there, then to those that may come early or stay late,
     within the chargers' limits and the site's, and never at a price above the shortfall price.
-    `objective` and `shortfall` stay as they were.
+    Where the load costs nothing but its bill, only those limits stop it. `objective` and
+    `shortfall` stay as they were.
 
     Args:
         plan: made for `days`. A layer's own extra constraints are not known here.
         days: the expected days.
         share: of the headroom to offer, from 0 to 1: a number, (B, 1) or (B, T).
+        margin: money per kWh. A vehicle gets nothing more while a later step of its expected stay
+            is cheaper by more than this. None ignores such differences.
     """
     if plan.rule is not None:
         raise InputError("a recourse plan cannot be topped up; use a layer without recourse")
     if not (isinstance(share, Tensor) or 0 <= share <= 1):
         raise InputError(f"share is {share!r}; give a number from 0 to 1")
-    peak = plan.load.amax(-1, keepdim=True)
-    if days.peak_so_far is not None:
-        peak = peak.clamp(min=days.peak_so_far.unsqueeze(-1))
+    if not (margin is None or margin >= 0):
+        raise InputError(f"margin is {margin!r}; give a price of 0 or more, or None")
+    ceiling = _ceiling(plan, days)
     worthwhile = plan.solved.unsqueeze(-1) & (
         torch.arange(days.steps, device=days.device) >= days.first_step
     )
     if plan.costs.shortfall_price is not None:
         worthwhile = worthwhile & (days.price < plan.costs.shortfall_price)
-    spare = (peak.clamp(max=days.site_limits()) - plan.load).clamp(min=0) * worthwhile * share
+    spare = (ceiling - plan.load).clamp(min=0) * worthwhile * share
     # No vehicle can use more than the site's headroom, which also bounds an unlimited charger.
-    most = (peak - days.base_loads()).unsqueeze(1).clamp(max=days.charger_limits().unsqueeze(-1))
+    most = ceiling.amax(-1, keepdim=True) - days.base_loads()
+    most = most.unsqueeze(1).clamp(max=days.charger_limits().unsqueeze(-1))
     power, spare = plan.power, spare.unsqueeze(1)
     wanting = (days.energy > 0).unsqueeze(-1)
+    if margin is not None:
+        wanting = wanting & (days.price.unsqueeze(1) <= _cheapest_ahead(days) + margin)
     for candidates in (wanting * days.presence, wanting):
         room = (most - power).clamp(min=0) * candidates
         extra = room * proportion(spare, room)
         power, spare = power + extra, (spare - extra.sum(1, keepdim=True)).clamp(min=0)
     return replace(plan, power=power, load=plan.load + (power - plan.power).sum(1))
+
+
+def _ceiling(plan: Plan, days: Days) -> Tensor:
+    """(B, T) kW up to which load is offered."""
+    peak, costs = plan.load.amax(-1, keepdim=True), plan.costs
+    if days.peak_so_far is not None:
+        peak = peak.clamp(min=days.peak_so_far.unsqueeze(-1))
+    curved = isinstance(costs.quadratic_cost, Tensor) or costs.quadratic_cost > 0
+    if curved or costs.demand_charge > 0 or costs.production_cost is not None:
+        return peak.clamp(max=days.site_limits())
+    chargers = days.charger_limits().where(days.energy > 0, 0.0).sum(-1, keepdim=True)
+    limit = days.site_limits().minimum(days.base_loads() + chargers)
+    return limit.where(limit.isfinite(), peak)
+
+
+def _cheapest_ahead(days: Days) -> Tensor:
+    """(B, N, T) the lowest price from each step on, within each expected stay."""
+    prices = days.price.detach().unsqueeze(1).where(days.presence > 0, math.inf)
+    return prices.flip(-1).cummin(-1).values.flip(-1)

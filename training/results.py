@@ -20,10 +20,11 @@ ROOT = Path(__file__).parents[1]
 Figures = dict[str, Any]
 
 FIXED = {kind: {"learn": [], "context": []} for kind in ("price", "presence", "energy")}
+NO_FORECAST: Figures = {"forecast": {"learn": []}}
 
 
 def learning(kind: str, *names: str, **table: str) -> Figures:
-    return FIXED | {kind: {"learn": names, "context": names, **table}}
+    return FIXED | NO_FORECAST | {kind: {"learn": names, "context": names, **table}}
 
 
 # Each changes the flagship's [model]. A parameter learned alone has its network.
@@ -34,8 +35,8 @@ ABLATIONS = {
     "weights": ("the weights", learning("presence", "weights")),
     "shifts": ("the shifts", learning("presence", "arrival", "departure")),
     "need": ("the energy bound", learning("energy", "high")),
-    "constants": ("all, without networks", {kind: {"context": []} for kind in FIXED}),
-    "top_up": ("all, with `top_up` at the start too", {"top_up": True}),
+    "forecast": ("the price forecast", FIXED),
+    "constants": ("the sets, no networks", NO_FORECAST | {kind: {"context": []} for kind in FIXED}),
 }
 SITES = ("workplace", "rolling", "cvar", "small_workplace", "small_rolling", "depot")
 EXPERIMENTS = (*SITES, *ABLATIONS)

@@ -44,7 +44,9 @@ class Config(Table):
     @property
     def replan_steps(self) -> int | None:
         """Steps between plans; None for one plan a day."""
-        return self.rolling and round(self.rolling.every_minutes / self.site.step_minutes)
+        if self.rolling is None:
+            return None
+        return round(self.rolling.every_minutes / self.site.step_minutes)
 
     def updated(self, changes: Mapping[str, Any]) -> "Config":
         """A checked copy with `changes`, nested like the file. Another `set` replaces its table."""

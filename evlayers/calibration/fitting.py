@@ -94,7 +94,7 @@ def _recipe(config: Config, kind: str) -> tuple[Any, list[str], list[str]]:
 def _options(
     config: Config, kind: str, keys: list[str], shifts: presence.Shifts | None = None
 ) -> dict[str, Any]:
-    known = dict(getattr(config.model, kind), shifts=shifts)
+    known: dict[str, Any] = dict(getattr(config.model, kind), shifts=shifts)
     if "block_minutes" in known:
         known["repeat"] = steps_per_block(config, known["block_minutes"])
     if "reveal_hours" in known:

@@ -20,7 +20,7 @@ def oracle(actual: Days, costs: Costs) -> Outcome:
     room = (days.presence * days.charger_limits()[..., None]).where(days.presence > 0, 0)
     fields = (days.price, room, days.energy, days.site_limits(), days.base_loads())
     drawn = [
-        _best_power(*(field[day].numpy() for field in fields), days.step_hours, costs)
+        _best_power(days.step_hours, costs, *(field[day].numpy() for field in fields))
         for day in range(len(days))
     ]
     energy = actual.step_hours * torch.from_numpy(np.stack(drawn)).to(actual.presence)
@@ -31,13 +31,13 @@ def oracle(actual: Days, costs: Costs) -> Outcome:
 
 
 def _best_power(
+    hours: float,
+    costs: Costs,
     price: np.ndarray,
     room: np.ndarray,
     need: np.ndarray,
     limit: np.ndarray,
     base: np.ndarray,
-    hours: float,
-    costs: Costs,
 ) -> np.ndarray:
     """(N, T) kW drawn, at most `room` (N, T)."""
     import cvxpy as cp

@@ -46,6 +46,7 @@ class Planner(nn.Module):
             tolerance=model.tolerance,
         )
         self.corrections, self.tops_up = nn.ModuleDict(), model.top_up
+        self._margin = model.top_up_margin
         if learning:
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(config.training.seed)
@@ -64,7 +65,7 @@ class Planner(nn.Module):
     def forward(self, days: Days, warm_start: Plan | Tensor | None = None) -> Plan:
         days = self.corrected(days)
         plan = self.layer(days, warm_start)
-        return top_up(plan, days) if self.tops_up else plan
+        return top_up(plan, days, margin=self._margin) if self.tops_up else plan
 
     def corrected(self, days: Days) -> Days:
         """The days as the layer sees them."""

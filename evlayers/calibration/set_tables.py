@@ -117,9 +117,9 @@ class PresenceTable(SetTable):
     arrival: Hours | None = None
     departure: Hours | None = None
     quantiles: tuple[Annotated[Number, Field(ge=0, le=1)], ...] = Field(
-        (0.1, 0.5, 0.9), min_length=1, max_length=16
+        default=(0.1, 0.5, 0.9), min_length=1, max_length=16
     )
-    on_request = ("arrival", "departure")
+    on_request: ClassVar[tuple[str, ...]] = ("arrival", "departure")
 
 
 class PresenceScenarios(PresenceTable):

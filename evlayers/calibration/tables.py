@@ -105,6 +105,7 @@ class ModelTable(Table):
     tolerance: Share = 1e-8
     hidden_units: Annotated[Whole, Field(le=4096)] = 16
     top_up: bool = False
+    top_up_margin: NonNegative | None = None
     price: sets.AnyPrice = sets.PriceEllipsoid(set="ellipsoid")
     presence: sets.AnyPresence = sets.PresenceKL(set="kl")
     energy: sets.AnyEnergy = sets.EnergyInterval(set="interval")
@@ -120,11 +121,13 @@ class ModelTable(Table):
         return getattr(self.price, "coverage", None)
 
     @model_validator(mode="after")
-    def _recourse_has_known_stays(self) -> Self:
+    def _consistent(self) -> Self:
         if self.energy.set == "affine_recourse" and self.presence.set != "none":
             raise ValueError(
                 'affine recourse needs known stays: write set = "none" in [model.presence]'
             )
+        if self.top_up_margin is not None and not self.top_up:
+            raise ValueError("top_up_margin needs top_up = true")
         if self.top_up and self.has_recourse:
             raise ValueError("a recourse plan is a rule and cannot be topped up: remove top_up")
         return self

@@ -9,6 +9,7 @@ from evlayers.errors import InputError
 from evlayers.headroom import top_up
 from evlayers.layer import ChargingLayer
 from evlayers.outcome import replay
+from evlayers.plan import Costs
 from tests.days.cases import plan_of, random_days, tensor, uniform
 
 DAY = Days(
@@ -31,6 +32,20 @@ def test_headroom_goes_first_to_those_expected_and_never_to_padding_or_dear_step
 def test_a_re_plan_is_raised_to_the_peak_already_reached_from_its_first_step():
     later = DAY.replace(first_step=1, peak_so_far=tensor([8.5]))
     assert_close(top_up(PLAN, later).load, tensor([[1, 8.5, 4, 0]]))
+
+
+def test_without_a_cost_of_load_only_the_limits_stop_it():
+    free = replace(PLAN, costs=Costs(shortfall_price=0.3))
+    assert_close(top_up(free, DAY).load, tensor([[9, 9, 4, 0]]))
+    assert_close(top_up(free, DAY.replace(site_limit=None)).load, tensor([[10, 10, 10, 0]]))
+    unlimited = DAY.replace(site_limit=None, max_power=None)
+    assert_close(top_up(free, unlimited).load, tensor([[8, 8, 8, 0]]))
+
+
+def test_with_a_margin_a_vehicle_waits_for_a_cheaper_step_of_its_own_stay():
+    days = DAY.replace(price=tensor([[0.2, 0.12, 0.1, 0.9]]))
+    assert_close(top_up(PLAN, days, margin=0.05).load, tensor([[1, 8, 4, 0]]))
+    assert_close(top_up(PLAN, days, margin=0.09).power[0, :, 0], tensor([1, 5, 0]))
 
 
 def test_a_failed_day_still_gets_no_power():
@@ -60,5 +75,7 @@ def test_gradients_match_finite_differences(max_power):
 def test_what_cannot_be_topped_up_is_refused():
     with pytest.raises(InputError, match="share"):
         top_up(PLAN, DAY, 2)
+    with pytest.raises(InputError, match="margin"):
+        top_up(PLAN, DAY, margin=-1)
     with pytest.raises(InputError, match="recourse"):
         top_up(replace(PLAN, rule=object()), DAY)

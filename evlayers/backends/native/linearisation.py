@@ -202,7 +202,8 @@ class Linearisation:
 
     def pace(self, step: Point, overreach: float = 1.0) -> Tensor:
         """The reciprocal of the longest step, which may be `overreach` times past simple bounds."""
-        point, strict = self.point, []
+        point = self.point
+        strict: list[Tensor] = []
         simple = [
             pace(self.floor_slack, step.power),
             pace(point.floor_dual + ~self.program.allowed, step.floor_dual),
