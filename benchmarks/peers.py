@@ -211,6 +211,7 @@ def _solve_with_clarabel(
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     # The fastest of its settings on these problems.
     settings.direct_solve_method, settings.iterative_refinement_enable = "qdldl", False
+    settings.equilibrate_enable = False
     quadratic, cones = sp.csc_array((len(cost), len(cost))), dims_to_solver_cones(dims)
     start = time.perf_counter()
     solution = clarabel.DefaultSolver(quadratic, cost, matrix, offset, cones, settings).solve()

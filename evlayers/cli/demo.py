@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
 
     device = resolve_device(args.device)
     _write_site(folder, args.seed)
-    console.note("A first run spends about 15 seconds more, compiling the solver.")
+    console.note("A first run spends 10 to 20 seconds more, compiling the solver.")
     # Any history has a first day; here that is nothing for the user to act on.
     warnings.filterwarnings("ignore", ".*with no earlier session")
     config = load_config(folder / "config.toml")

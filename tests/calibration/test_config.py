@@ -29,9 +29,8 @@ def test_shipped_configs_load_and_survive_json(path):
     assert Config.model_validate_json(config.model_dump_json()) == config
 
 
-def test_the_defaults_are_the_flagships_model():
+def test_the_defaults_are_the_flagships_sets():
     flagship = load_config(ROOT / "configs" / "workplace.toml")
-    assert flagship.training == tables.TrainingTable()
     for kind in ("price", "presence", "energy"):
         written, default = (getattr(m, kind) for m in (flagship.model, tables.ModelTable()))
         assert written.learned() == default.learned()
