@@ -9,6 +9,7 @@ import statistics
 import sys
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from unittest.mock import patch
 
@@ -91,55 +92,88 @@ def timed(case: Case, run: Run, tolerances: tuple[float, ...] = TOLERANCES) -> T
     return min(timings, key=lambda timing: timing.error)
 
 
+def paired(
+    work: str,
+    peer: str,
+    case: Case,
+    ours: Run,
+    theirs: Run,
+    tolerances: tuple[float, ...] = TOLERANCES,
+) -> Row:
+    """Ours is timed before and after the peer, since a shared machine's speed drifts."""
+    before, other, after = timed(case, ours), timed(case, theirs, tolerances), timed(case, ours)
+    mean = Timing((before.milliseconds + after.milliseconds) / 2, max(before.error, after.error))
+    return Row(work, peer, mean, other)
+
+
 def compare(name: str, case: Case, everyone: bool) -> Iterator[Row]:
     """The slowest peers get the batch's first days only, enough to keep every core busy."""
     work = f"{name}, {'ellipsoid and KL' if case.kl else 'ellipsoid'}"
-    both, ours = f"{work}, forward + backward", timed(case, evlayers(case, True))
-    few = 4 if case.kl else 8
-    moreau = timed(case, Layers(case, "Moreau", 2 * few if case.kl else BATCH))
-    yield Row(both, "cvxpylayers + Moreau", ours, moreau)
+    both, ours, few = f"{work}, forward + backward", evlayers(case, True), 4 if case.kl else 8
+    moreau = Layers(case, "Moreau", 2 * few if case.kl else BATCH)
+    yield paired(both, "cvxpylayers + Moreau", case, ours, moreau)
     if everyone:
-        clarabel = timed(case, Layers(case, "Clarabel", few))
-        yield Row(both, "cvxpylayers + diffcp/Clarabel", ours, clarabel)
-        scs = timed(case, Layers(case, "SCS", few // 2), TOLERANCES[:2])
-        yield Row(both, "cvxpylayers + diffcp/SCS", ours, scs)
-        each = timed(case, Layers(case, "Moreau", few, one_a_day=True))
-        yield Row(both, "cvxpylayers + Moreau, a layer for each day", ours, each)
-        default = timed(case, evlayers(case, True), (case.layer().tolerance,))
-        yield Row(f"{both}, at the default tolerance", "cvxpylayers + Moreau", default, moreau)
+        each = Layers(case, "Moreau", few, one_a_day=True)
+        yield paired(both, "cvxpylayers + Moreau, a layer for each day", case, ours, each)
+        clarabel, scs = Layers(case, "Clarabel", few), Layers(case, "SCS", few // 2)
+        yield paired(both, "cvxpylayers + diffcp/Clarabel", case, ours, clarabel)
+        yield paired(both, "cvxpylayers + diffcp/SCS", case, ours, scs, TOLERANCES[:2])
+    if everyone and not case.kl:
         with patch.dict(os.environ, EVLAYERS_KERNELS="0"):
-            plain = timed(case, evlayers(case, True, repeats=1))
-        yield Row(f"{both}, without the kernels", "cvxpylayers + Moreau", plain, moreau)
+            plain = evlayers(case, True, repeats=1)
+            row = paired(
+                f"{both}, without the kernels", "cvxpylayers + Moreau", case, plain, moreau
+            )
+        yield row
     if not case.kl:
-        alone = timed(case, Clarabel(case, BATCH))
-        yield Row(f"{work}, forward", "Clarabel alone", timed(case, evlayers(case, False)), alone)
-        # One day uses one core, on both sides.
-        single = Timing(alone.milliseconds * torch.get_num_threads(), alone.error)
-        ours = timed(case, evlayers(case, False, batch=1, repeats=3))
-        yield Row(f"{work}, one day, forward", "Clarabel alone", ours, single)
+        alone = Clarabel(case, BATCH)
+        yield paired(f"{work}, forward", "Clarabel alone", case, evlayers(case, False), alone)
+        single = evlayers(case, False, batch=1, repeats=3)
+        with _one_thread():
+            row = paired(f"{work}, one day, forward", "Clarabel alone", case, single, alone)
+        yield row
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def plot(rows: list[Row]) -> None:
+    """The ratios at 96 steps, to the peers that were accurate."""
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(figsize=(9, 0.42 * len(rows) + 1), layout="constrained")
+    rows = [row for row in rows if row.theirs.accurate and not row.work.startswith("30")]
+    figure, axes = plt.subplots(figsize=(9, 0.36 * len(rows) + 0.6), layout="constrained")
     labels = [f"{row.work}\nagainst {row.peer}" for row in rows]
-    colours = ["#2a6fb0" if row.theirs.accurate else "#b8bec6" for row in rows]
-    bars = axes.barh(labels, [row.ratio for row in rows], color=colours, log=True)
+    bars = axes.barh(labels, [row.ratio for row in rows], color="#2a6fb0", log=True)
     axes.bar_label(bars, [f"{row.ratio:,.0f}×" for row in rows], padding=3)
     axes.set_xlim(1, 3 * max(row.ratio for row in rows))
-    axes.set_xlabel("times as fast as the peer (grey: the peer missed the accuracy)")
+    axes.xaxis.set_major_formatter("{x:,.0f}×")
+    axes.set_xlabel("times as fast as the peer, at equal accuracy")
     axes.tick_params(axis="y", labelsize=8, length=0)
     axes.spines[["top", "right"]].set_visible(False)
+    axes.margins(y=0.01)
     axes.invert_yaxis()
-    figure.savefig(DOCS / "speed.png", dpi=110)
+    figure.savefig(DOCS / "speed.png", dpi=100)
 
 
 def cells(row: Row) -> list[str]:
     times = (f"{row.ours.milliseconds:.2f}", f"{row.theirs.milliseconds:,.1f}")
     errors = f"{row.ours.error:.0e} / {row.theirs.error:.0e}"
     missed = "" if row.theirs.accurate else " (missed)"
-    return [row.work, row.peer, *times, f"**{row.ratio:,.0f}×**", errors + missed]
+    return [
+        row.work,
+        row.peer,
+        *times,
+        f"**{row.ratio:,.{int(row.ratio < 10)}f}×**",
+        errors + missed,
+    ]
 
 
 def main() -> None:

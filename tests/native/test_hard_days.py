@@ -37,6 +37,11 @@ def test_hard_days_neither_slow_nor_change_an_ordinary_one(seed, engine):
     close(together.power[day], alone.power[0], 1e-6)
 
 
+def test_iterations_grow_far_slower_than_the_fleet():
+    few, many = (Case(days).layer()(days) for days in (workdays(2, n, 96) for n in (50, 5000)))
+    assert many.iterations.sum() < 3 * few.iterations.sum()
+
+
 def test_flat_prices_give_an_even_plan_and_always_the_same(engine):
     presence = double([[[0, 1, 1, 1, 1, 0], [1, 1, 1, 0, 0, 0]]])
     days = ev.Days(torch.full((1, 6), 0.1), presence, double([[8, 3]]), max_power=7)

@@ -24,6 +24,8 @@ def solved(layer, days):
 
 
 def assert_same_on_both_paths(layer, days, monkeypatch):
+    # Stopped early, any difference between the steps shows, and rounding has not yet grown.
+    layer.tolerance = 1e-6
     compiled, gradients = solved(layer, days)
     monkeypatch.setenv("EVLAYERS_KERNELS", "0")
     monkeypatch.delattr(kernels, "optimise")

@@ -26,7 +26,7 @@ from evlayers.backends.native.program import (
     TermPoint,
     map_tensors,
 )
-from evlayers.backends.native.settings import REFINEMENTS, Attempt
+from evlayers.backends.native.settings import REFINEMENTS, SMALL_FLEET, Attempt
 
 Tree = TypeVar("Tree", Point, TermPoint)
 
@@ -65,6 +65,9 @@ class Linearisation:
         owners = [present] * len(program.vehicle_terms)
         owners += [torch.ones_like(present[:, :1])] * len(program.site_terms)
         self.parts = list(zip(program.terms, point.terms, self.cones, owners, strict=True))
+        crowd = day_sum(program.allowed).double() / (SMALL_FLEET * program.cost.shape[-1])
+        self.emphasis = [torch.ones_like(crowd)] * len(program.vehicle_terms)
+        self.emphasis += [crowd.clamp(min=1)] * len(program.site_terms)
         self.dual_size = day_max(*(at.dual.abs() * on for _, at, _, on in self.parts)).clamp(min=1)
         self.primal_size = day_max(point.power).clamp(min=1)
         self.stiffness = (
@@ -111,10 +114,11 @@ class Linearisation:
 
     @cached_property
     def degree(self) -> Tensor:
-        """The number of complementary pairs."""
+        """The number of complementary pairs, each times the weight of its barrier."""
         total = day_sum(self.program.allowed) + day_sum(self.capped)
-        for term, at, cone, on in self.parts:
-            total = total + day_sum(on) * (cone.degree + _bounded(term) * at.relief.shape[-1])
+        for (term, at, cone, on), emphasis in zip(self.parts, self.emphasis, strict=True):
+            pairs = cone.degree + _bounded(term) * at.relief.shape[-1]
+            total = total + day_sum(on) * pairs * emphasis
         return total.clamp(min=1)
 
     def gap(self, point: Point) -> Tensor:
@@ -169,8 +173,9 @@ class Linearisation:
         rows, reliefs = [], []
         for index, (term, at, cone, on) in enumerate(self.parts):
             guess = None if predicted is None else predicted.terms[index]
-            rows.append((cone.shift(target, guess, trust) - residual.duals[index]) * on)
-            product = target if guess is None else target - trust * guess.relief * guess.relief_dual
+            aim = target * self.emphasis[index]
+            rows.append((cone.shift(aim, guess, trust) - residual.duals[index]) * on)
+            product = aim if guess is None else aim - trust * guess.relief * guess.relief_dual
             reliefs.append(product / at.relief if _bounded(term) else torch.zeros_like(at.relief))
         pushes = [a - b for a, b in zip(reliefs, residual.reliefs, strict=True)]
         power = floor - ceiling - residual.power

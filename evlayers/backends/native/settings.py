@@ -29,11 +29,15 @@ class Attempt(NamedTuple):
 # regularisation suits days with no interior, such as a site limit that is just enough; less suits
 # wide ranges of cost.
 ATTEMPTS = (
-    Attempt(0.7, 3.0, 0.2, 0.995, 1e-9, 12, 1.0),
+    Attempt(0.7, 10.0, 0.25, 0.995, 1e-9, 20, 1.0),
     Attempt(1.5, 1.0, 0.0, 0.995, 1e-9, 20, 1.0),
     Attempt(1.5, 1.0, 0.0, 0.9, 1e-7, 20, 30.0),
     Attempt(1.5, 1.0, 0.0, 0.9, 1e-10, 50, 30.0),
 )
+
+# The site's terms balance the whole fleet's, so their barrier is weighed up once the mean step has
+# more than this many vehicles.
+SMALL_FLEET = 4.0
 
 # A step aims at the gap times this power of the share of it that the predicted step would leave.
 CENTRING_POWER = 4

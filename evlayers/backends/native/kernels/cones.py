@@ -112,7 +112,7 @@ def shift_cones(day: Day, target: float, trust: float) -> None:
                 rhs[i] -= day.g[i] * shift
         elif term[at.KIND] == LORENTZ:
             dual_size = _size(dual, first, last)
-            pull = term[at.SIZE] * target / (dual_size * dual_size)
+            pull = term[at.SIZE] * day.emphasis[first] * target / (dual_size * dual_size)
             for i in range(first, last):
                 rhs[i] += pull * (2 * day.axis[i] - 1) * dual[i]
             if trust == 0:

@@ -99,6 +99,7 @@ class Day(NamedTuple):
     lever: Pointer  # the axis where there is a relief, else zero
     weights: Pointer
     gamma: Pointer
+    emphasis: Pointer  # by row: the weight of its barrier
 
     # The iterate, and what is derived from it.
     primal: Pointer

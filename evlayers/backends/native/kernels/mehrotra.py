@@ -100,10 +100,14 @@ def _refine(day: Day) -> None:
 
 @kernel
 def _degree(day: Day) -> float:
-    count = dot(day.barrier, day.barrier, day.length)
+    count = 0.0
+    for first in (day.power, day.headroom):
+        count += dot(after(day.barrier, first), after(day.barrier, first), day.entries)
+    for first in (day.dual, day.relief, day.temperature):
+        count += dot(after(day.barrier, first), day.emphasis, day.rows)
     for cone in range(day.cones):
         term = after(day.cone_table, cone * at.TERM_COLUMNS)
-        count += term[at.SIZE] * (term[at.KIND] == LORENTZ)
+        count += day.emphasis[term[at.FIRST]] * term[at.SIZE] * (term[at.KIND] == LORENTZ)
     return count
 
 
@@ -191,10 +195,11 @@ def _direction(day: Day, target: float, trust: float, overreach: float) -> float
     for j in range(day.power, day.dual, LANES):
         bounds = _aim(day, j, target, trust) - _aim(day, j + away, target, trust)
         store(rhs, j, bounds - load(day.residual, j))
-    for j in range(day.dual, day.headroom, LANES):
-        store(rhs, j, _aim(day, j, target, trust) - load(day.residual, j))
-    for j in range(day.temperature, day.length, LANES):
-        _aim(day, j, target, trust)
+    for row in range(0, day.rows, LANES):
+        weighed = target * load(day.emphasis, row)
+        for j in (day.dual + row, day.relief + row):
+            store(rhs, j, _aim(day, j, weighed, trust) - load(day.residual, j))
+        _aim(day, day.temperature + row, weighed, trust)
     shift_cones(day, target, trust)
     solve(day, d_primal, day.rhs)
 
@@ -212,7 +217,7 @@ def _direction(day: Day, target: float, trust: float, overreach: float) -> float
 
 
 @inlined
-def _aim(day: Day, j: int, target: float, trust: float) -> Lanes:
+def _aim(day: Day, j: int, target: Lanes, trust: float) -> Lanes:
     """Set and return the products that one vector of pairs aims at, over their primal."""
     aim = load(day.over_primal, j)
     if trust == 0:

@@ -5,9 +5,10 @@ import math
 from evlayers.backends.native.kernels import day as at
 from evlayers.backends.native.kernels.compiler import kernel
 from evlayers.backends.native.kernels.day import Batch, Day, Shape
-from evlayers.backends.native.kernels.dense import BLOCK, add_gram, clear, padded
+from evlayers.backends.native.kernels.dense import BLOCK, add_gram, clear, dot, padded
 from evlayers.backends.native.kernels.lanes import LANES, Pointer, after
 from evlayers.backends.native.program import Cone, Relief
+from evlayers.backends.native.settings import SMALL_FLEET
 
 FREE, ENTROPY, LORENTZ = int(Cone.FREE), int(Cone.ENTROPY), int(Cone.LORENTZ)
 NO_RELIEF, SHARED, EACH = int(Relief.NONE), int(Relief.SHARED), int(Relief.EACH)
@@ -21,7 +22,7 @@ def memory_needed(shape: Shape) -> tuple[int, int]:
     length = 2 * stride + 2 * shape.fleet * width + 3 * rows
     vehicles = shape.fleet * (height * width + (height + BLOCK) * (height + LANES + width))
     matrices = (4 * stride + 2 * shape.dense_rows + 4) * stride
-    floats = 14 * length + 15 * rows + vehicles + matrices + 4 * (height + LANES)
+    floats = 14 * length + 16 * rows + vehicles + matrices + 4 * (height + LANES)
     cones = shape.fleet * shape.vehicle_terms + shape.terms
     return floats, shape.fleet * at.VEHICLE_COLUMNS + cones * at.TERM_COLUMNS + rows
 
@@ -58,10 +59,10 @@ def lay_out(
     length, square = headroom + entries + rows, stride * stride
 
     by_row = after(memory, 14 * length)
-    matrices = after(by_row, 15 * rows)
+    matrices = after(by_row, 16 * rows)
     dense = after(matrices, (4 * stride + shape.dense_rows + 2) * stride + 4 * padded(height))
     vehicle_rows = after(dense, (shape.dense_rows + 1) * stride)
-    used = 14 * length + 15 * rows + 4 * square + (2 * shape.dense_rows + 3) * stride
+    used = 14 * length + 16 * rows + 4 * square + (2 * shape.dense_rows + 3) * stride
     clear(memory, used + 4 * padded(height) + entries * height + blocks)
     cone_table = after(integers, vehicles * at.VEHICLE_COLUMNS)
     return Day(
@@ -80,6 +81,7 @@ def lay_out(
         lever=after(by_row, 2 * rows),
         weights=after(by_row, 3 * rows),
         gamma=after(by_row, 4 * rows),
+        emphasis=after(by_row, 15 * rows),
         primal=after(memory, 2 * length),
         partner=after(memory, 3 * length),
         d_primal=after(memory, 4 * length),
@@ -212,8 +214,11 @@ def _pack_vehicle(day: Day, batch: Batch, vehicle: int, outward: bool) -> None:
 def _list_cones(day: Day, terms: Pointer) -> None:
     shape, first = day.shape, 0
     of_vehicles = day.vehicles * shape.vehicle_terms
+    allowed = after(day.barrier, day.power)
+    crowd = dot(allowed, allowed, day.entries) / (SMALL_FLEET * shape.steps)
     for row in range(day.rows):
         day.slot[row] = row
+        day.emphasis[row] = 1.0 if row < day.site_row else max(crowd, 1.0)
     for cone in range(day.cones):
         index = cone - of_vehicles + shape.vehicle_terms
         if cone < of_vehicles:
