@@ -64,6 +64,12 @@ def measure(name: str, arguments: argparse.Namespace) -> Figures:
     figures |= ev.evaluate(run, sessions, prices).summary()
     if name == "workplace":
         figures["alone"] = ev.evaluate(run, sessions, prices, sharing=False).summary()
+    if name == "cvar":
+        days = ev.build_days(sessions, prices, config.site.build())
+        test = days.between(run.split.test_from, None).batch()
+        layer = ev.ChargingLayer(shortfall_price=config.costs.shortfall_price)
+        plan = layer(test.actual.replace(price=test.expected.price))
+        figures["informed"] = float(ev.losses.cvar(ev.replay(plan, test.actual).cost, 0.9))
     return figures
 
 
@@ -137,11 +143,13 @@ def ablation(found: dict[str, Figures]) -> str:
 
 
 def page(found: dict[str, Figures]) -> str:
-    parts = dict.fromkeys((*SITES, "alone"), "Not run.")
+    parts = dict.fromkeys((*SITES, "alone", "informed"), "Not run.")
     parts |= {name: policies(found[name]) for name in SITES if name in found}
     if "workplace" in found:
         alone = found["workplace"]["alone"]
         parts["alone"] = ", ".join(f"`{p}` {cost(alone, p):.2f}" for p in ("grid", "learned")) + "."
+    if "cvar" in found:
+        parts["informed"] = f"{found['cvar']['informed']:.2f}."
     template = Path(__file__).with_name("results_template.md").read_text(encoding="utf-8")
     return template.format(
         **parts, targets=targets(found), ablation=ablation(found), share=SMALL_SHARE
@@ -157,7 +165,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="*", choices=EXPERIMENTS, default=EXPERIMENTS)
     parser.add_argument("--changes", type=json.loads, default={}, help="to every config, as JSON")
     arguments = parser.parse_args()
-    warnings.filterwarnings("ignore", ".*no earlier session")
+    warnings.filterwarnings("ignore", ".*(no earlier session|cut to the day's horizon)")
 
     arguments.keep.mkdir(parents=True, exist_ok=True)
     files = {name: arguments.keep / f"{name}.json" for name in EXPERIMENTS}
