@@ -135,18 +135,14 @@ class Layers:
     count: int
     one_a_day: bool = False
 
-    def __post_init__(self) -> None:
-        entries = open_entries(self.case)
-        if self.one_a_day:
-            self.parts = [
-                (Model(self.case, entries[i]), slice(i, i + 1)) for i in range(self.count)
-            ]
-        else:
-            self.parts = [(Model(self.case, entries.any(0)), slice(self.count))]
-
     def __call__(self, tolerance: float) -> tuple[torch.Tensor, float]:
-        jobs = []
-        for model, days in self.parts:
+        entries, jobs = open_entries(self.case), []
+        parts = [(entries.any(0), slice(self.count))]
+        if self.one_a_day:
+            parts = [(entries[day], slice(day, day + 1)) for day in range(self.count)]
+        for pattern, days in parts:
+            # A second Moreau layer on one CVXPY problem gives wrong plans, so each gets its own.
+            model = Model(self.case, pattern)
             layer = CvxpyLayer(
                 model.problem,
                 list(model.parameters.values()),
