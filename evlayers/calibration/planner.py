@@ -29,7 +29,7 @@ class Planner(nn.Module):
 
     Attributes:
         layer: the `ChargingLayer`. A day that it cannot solve gets no power, and is marked.
-        tops_up: whether plans also offer the power that they leave unused below their peak.
+        tops_up: whether plans also offer the power that they leave unused; see `top_up`.
         corrections: learned changes to the forecasts of "price", "energy" and "stay".
     """
 

@@ -224,7 +224,7 @@ class Linearisation:
     def advanced(self, length: Tensor, step: Point, kept: Tensor) -> Point:
         """The point after a step in which simply bounded variables keep a share `kept` at least."""
         point, terms = self.point, []
-        moved = map_tensors(lambda value, change: value.addcmul(length, change), point, step)
+        moved = point.moved(length, step)
 
         def held(new: Tree, old: Tree, names: Sequence[str]) -> Tree:
             floors = {name: getattr(new, name).maximum(kept * getattr(old, name)) for name in names}

@@ -68,7 +68,7 @@ def _step(here: Linearisation, tolerance: float) -> Point:
     gap, unit = here.gap(here.point), GAP_FLOOR * here.objective.abs().clamp(min=1)
     predicted = here.direction(tolerance * unit / here.degree)
     reach = 1 / here.pace(predicted).clamp(min=1)
-    centring = (here.gap(_moved(here.point, reach, predicted)) / gap).clamp(0, 1) ** CENTRING_POWER
+    centring = (here.gap(here.point.moved(reach, predicted)) / gap).clamp(0, 1) ** CENTRING_POWER
     floor = torch.minimum(here.error * unit, LEAST_PROGRESS * gap).maximum(tolerance * unit)
     trust = (reach / TRUSTED_REACH).clamp(max=1)
     step = here.direction(torch.maximum(centring * gap, floor) / here.degree, predicted, trust)
@@ -78,10 +78,6 @@ def _step(here: Linearisation, tolerance: float) -> Point:
     kept = (KEPT_PER_CENTRING * centring).clamp(1 - attempt.step_fraction, attempt.most_kept)
     point = here.advanced(fraction / torch.maximum(pace, fraction), step, kept)
     return replace(point, terms=tuple(map(draw_back, here.program.terms, point.terms)))
-
-
-def _moved(point: Point, length: Tensor, step: Point) -> Point:
-    return map_tensors(lambda value, change: torch.addcmul(value, length, change), point, step)
 
 
 def _where(running: Tensor, new: Point, old: Point) -> Point:

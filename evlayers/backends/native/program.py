@@ -117,6 +117,10 @@ class Point:
     site_dual: Tensor
     terms: tuple[TermPoint, ...]
 
+    def moved(self, length: Tensor, step: "Point") -> "Point":
+        """This point plus `length` (B, 1, 1) times `step`."""
+        return map_tensors(lambda value, change: value.addcmul(length, change), self, step)
+
 
 @dataclass(frozen=True, eq=False)
 class Result:

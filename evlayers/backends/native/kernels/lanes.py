@@ -115,20 +115,6 @@ def _builder(emit: Callable[..., Any]) -> Any:
     return build
 
 
-@_primitive
-def from_lane(_: Any, value: Any, lane: Any, first: Any) -> Any:
-    """Zeros before `lane`, `first` in it, and `value` after it."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = zip(arguments, signature.args, strict=True)
-        value, lane, first = (_as_vector(context, builder, *pair) for pair in pairs)
-        beyond = builder.fsub(_VECTOR([float(index) for index in range(LANES)]), lane)
-        head = _choose(builder, builder.fneg(beyond), cgutils.get_null_value(_VECTOR), first)
-        return _choose(builder, beyond, value, head)
-
-    return _LANES(value, lane, first), build
-
-
 def _elementwise(emit: Callable[[Any, Any, Any], Any]) -> Any:
     return _primitive(lambda _, a, b: (_LANES(a, b), _builder(emit)))
 
@@ -164,6 +150,13 @@ def _choose(builder: Any, mask: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", mask, cgutils.get_null_value(_VECTOR)), a, b)
 
 
+def _from_lane(builder: Any, value: Any, lane: Any, first: Any) -> Any:
+    """Zeros before `lane`, `first` in it, and `value` after it."""
+    beyond = builder.fsub(_VECTOR([float(index) for index in range(LANES)]), lane)
+    head = _choose(builder, builder.fneg(beyond), cgutils.get_null_value(_VECTOR), first)
+    return _choose(builder, beyond, value, head)
+
+
 def _masked_reciprocal(builder: Any, mask: Any, value: Any) -> Any:
     return _choose(builder, mask, builder.fdiv(mask, value), cgutils.get_null_value(_VECTOR))
 
@@ -185,6 +178,7 @@ _define_operator(operator.truediv, "fdiv")
 larger = _elementwise(_larger)
 smaller = _elementwise(_smaller)
 choose = _primitive(lambda _, mask, a, b: (_LANES(mask, a, b), _builder(_choose)))
+from_lane = _primitive(lambda _, a, lane, b: (_LANES(a, lane, b), _builder(_from_lane)))
 distance = _elementwise(lambda code, a, b: _larger(code, code.fsub(a, b), code.fsub(b, a)))
 reciprocal_where = _elementwise(_masked_reciprocal)
 total = _reduction(_instruction("fadd"))
