@@ -6,28 +6,28 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from evlayers import losses, operators
     from evlayers.calibration import conformal
-    from evlayers.calibration.config import load_config
+    from evlayers.calibration.daily.scheduling import schedule
     from evlayers.calibration.evaluation import evaluate
-    from evlayers.calibration.run import Run
-    from evlayers.calibration.scheduling import schedule
-    from evlayers.calibration.storage import load_run, save_run
+    from evlayers.calibration.saved.run import Run
+    from evlayers.calibration.saved.storage import load_run, save_run
     from evlayers.calibration.training import train
     from evlayers.calibration.walk_forward import walk_forward
+    from evlayers.config.file import load_config
+    from evlayers.control.replanning import replan, roll
+    from evlayers.control.top_up import top_up
     from evlayers.data.build import build_days
     from evlayers.data.features import Scaling
     from evlayers.data.generator import generate
+    from evlayers.data.outlook import Progress
     from evlayers.data.readers import read_prices, read_sessions
     from evlayers.data.site import Site
     from evlayers.days import Days
     from evlayers.errors import InputError, SolveError
-    from evlayers.headroom import top_up
     from evlayers.layer import ChargingLayer
-    from evlayers.outcome import Outcome, replay
-    from evlayers.outlook import Progress
     from evlayers.plan import Costs, Plan, Status
-    from evlayers.rolling import replan, roll
     from evlayers.sets import energy, presence, price
     from evlayers.sets.parameters import Context
+    from evlayers.simulation.replay import Outcome, replay
 
 __version__ = "0.1.0"
 
@@ -83,10 +83,10 @@ _HOMES = {
     "Costs": "plan",
     "Days": "days",
     "InputError": "errors",
-    "Outcome": "outcome",
+    "Outcome": "simulation.replay",
     "Plan": "plan",
-    "Progress": "outlook",
-    "Run": "calibration.run",
+    "Progress": "data.outlook",
+    "Run": "calibration.saved.run",
     "Scaling": "data.features",
     "Site": "data.site",
     "SolveError": "errors",
@@ -94,16 +94,16 @@ _HOMES = {
     "build_days": "data.build",
     "evaluate": "calibration.evaluation",
     "generate": "data.generator",
-    "load_config": "calibration.config",
-    "load_run": "calibration.storage",
+    "load_config": "config.file",
+    "load_run": "calibration.saved.storage",
     "read_prices": "data.readers",
     "read_sessions": "data.readers",
-    "replan": "rolling",
-    "replay": "outcome",
-    "roll": "rolling",
-    "save_run": "calibration.storage",
-    "schedule": "calibration.scheduling",
-    "top_up": "headroom",
+    "replan": "control.replanning",
+    "replay": "simulation.replay",
+    "roll": "control.replanning",
+    "save_run": "calibration.saved.storage",
+    "schedule": "calibration.daily.scheduling",
+    "top_up": "control.top_up",
     "train": "calibration.training",
     "walk_forward": "calibration.walk_forward",
 }

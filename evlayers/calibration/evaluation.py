@@ -8,18 +8,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from evlayers.calibration.history import complete
-from evlayers.calibration.oracle import oracle
-from evlayers.calibration.planner import costs_of
-from evlayers.calibration.policies import POLICIES, chunks, follow, happened, operate
-from evlayers.calibration.results import DailyResults, Evaluation
-from evlayers.calibration.run import Run
-from evlayers.calibration.sizing import adapted, price_scores
+from evlayers.calibration.daily.planner import costs_of
+from evlayers.calibration.daily.policies import POLICIES, chunks, follow, happened, operate
+from evlayers.calibration.daily.results import DailyResults, Evaluation
+from evlayers.calibration.daily.sizing import adapted, price_scores
+from evlayers.calibration.inputs import complete
+from evlayers.calibration.saved.run import Run
 from evlayers.calibration.training import Progress, quiet
 from evlayers.data.readers import Prices, Sessions
 from evlayers.data.sitedays import SiteDays
 from evlayers.days import Days
 from evlayers.errors import InputError
+from evlayers.simulation.hindsight import oracle
 
 __all__ = ["DayView", "Evaluation", "evaluate", "show_day"]
 

@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from evlayers.calibration import distributed
-from evlayers.calibration.config import Config
-from evlayers.calibration.fitting import fit_starts
-from evlayers.calibration.history import Split, complete, site_days, split_days
-from evlayers.calibration.planner import Planner
-from evlayers.calibration.policies import CAPPED, happened
-from evlayers.calibration.run import Run
-from evlayers.calibration.search import scaled_planner, search_radii, tune_cap
-from evlayers.calibration.sizing import size_for_good
-from evlayers.calibration.state import State
-from evlayers.calibration.trainer import Trainer
+from evlayers.calibration.daily.descent import Trainer
+from evlayers.calibration.daily.fitting import fit_starts
+from evlayers.calibration.daily.planner import Planner
+from evlayers.calibration.daily.policies import CAPPED, happened
+from evlayers.calibration.daily.search import scaled_planner, search_radii, tune_cap
+from evlayers.calibration.daily.sizing import size_for_good
+from evlayers.calibration.inputs import Split, complete, site_days, split_days
+from evlayers.calibration.saved.run import Run
+from evlayers.calibration.saved.state import State
+from evlayers.config.file import Config
 from evlayers.data.features import Scaling
 from evlayers.data.history import History
 from evlayers.data.readers import Prices, Sessions

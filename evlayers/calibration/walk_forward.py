@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from evlayers.calibration.daily.results import Evaluation
 from evlayers.calibration.evaluation import evaluate_days, held_out_days
-from evlayers.calibration.history import complete
-from evlayers.calibration.results import Evaluation
-from evlayers.calibration.run import Run
+from evlayers.calibration.inputs import complete
+from evlayers.calibration.saved.run import Run
 from evlayers.calibration.training import Progress, quiet, train
 from evlayers.data.readers import Prices, Sessions
 from evlayers.errors import InputError

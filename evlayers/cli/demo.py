@@ -55,11 +55,11 @@ def run(args: argparse.Namespace) -> int:
     folder = args.out
     _require_ours(folder)
 
-    from evlayers.calibration.config import load_config
     from evlayers.calibration.evaluation import evaluate
-    from evlayers.calibration.history import read_files
-    from evlayers.calibration.storage import save_run
+    from evlayers.calibration.inputs import read_files
+    from evlayers.calibration.saved.storage import save_run
     from evlayers.calibration.training import train
+    from evlayers.config.file import load_config
     from evlayers.devices import resolve_device
     from evlayers.report.page import write_report
 

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from evlayers.calibration.evaluation import evaluate
-    from evlayers.calibration.storage import load_run
+    from evlayers.calibration.saved.storage import load_run
     from evlayers.calibration.walk_forward import walk_forward
 
     trained = load_run(args.run, args.device)

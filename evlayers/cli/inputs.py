@@ -11,7 +11,7 @@ from evlayers.cli.reading import add_reading_flags, with_reading_flags
 from evlayers.errors import InputError
 
 if TYPE_CHECKING:
-    from evlayers.calibration.config import Config
+    from evlayers.config.file import Config
     from evlayers.data.readers import Prices, Sessions
 
 
@@ -58,7 +58,7 @@ def read_data(
     args: argparse.Namespace, config: "Config", *, outcomes: bool = True
 ) -> tuple["Sessions", "Prices | None"]:
     """Read the files that `with_flags` put in `config`, and say what was skipped or assumed."""
-    from evlayers.calibration.history import read_files
+    from evlayers.calibration.inputs import read_files
 
     for kind, paths in (("sessions", config.sessions.paths), ("prices", config.prices.paths)):
         for path in paths:

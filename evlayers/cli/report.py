@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"--out {out} must end in .html")
 
     from evlayers.calibration.evaluation import evaluate
-    from evlayers.calibration.storage import load_run
+    from evlayers.calibration.saved.storage import load_run
     from evlayers.report.page import write_report
 
     trained = load_run(args.run, args.device)

@@ -12,7 +12,7 @@ from evlayers.cli import console, inputs
 from evlayers.errors import InputError, SolveError
 
 if TYPE_CHECKING:
-    from evlayers.calibration.scheduling import DaySchedule
+    from evlayers.calibration.daily.scheduling import DaySchedule
     from evlayers.export.ocpp import Profiles, Written
 
 _SUFFIXES = (".csv", ".parquet", ".json")
@@ -93,8 +93,8 @@ def run(args: argparse.Namespace) -> int:
     _check_flags(args)
     profiles = _profiles(args) if args.ocpp else None
 
-    from evlayers.calibration.scheduling import schedule
-    from evlayers.calibration.storage import load_run
+    from evlayers.calibration.daily.scheduling import schedule
+    from evlayers.calibration.saved.storage import load_run
     from evlayers.export.ocpp import write_requests
     from evlayers.export.plans import write_plans
 

@@ -11,8 +11,8 @@ from evlayers.errors import InputError
 from evlayers.files import writing
 
 if TYPE_CHECKING:
-    from evlayers.calibration.run import Run
-    from evlayers.calibration.storage import State
+    from evlayers.calibration.saved.run import Run
+    from evlayers.calibration.saved.storage import State
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,11 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from evlayers.calibration.config import load_config
+    from evlayers.config.file import load_config
 
     config = inputs.with_flags(args, load_config(args.config))
 
-    from evlayers.calibration import distributed, storage
+    from evlayers.calibration import distributed
+    from evlayers.calibration.saved import storage
     from evlayers.calibration.training import train
 
     # Every process looks at the folder before they meet, and so before the first writes to it.
@@ -88,7 +89,7 @@ def print_training(trained: "Run") -> None:
 
 def _starting_point(args: argparse.Namespace) -> "State | None":
     """The checkpoint to continue from, once it is clear that nothing is lost unasked."""
-    from evlayers.calibration import storage
+    from evlayers.calibration.saved import storage
 
     unfinished = storage.holds_checkpoint(args.out)
     if args.resume and unfinished:

@@ -2,17 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from evlayers.data.forecast import Analogues
 from evlayers.data.history import History
+from evlayers.data.live_features import LIVE_DAY_FEATURES, LIVE_VEHICLE_FEATURES
 from evlayers.errors import InputError
-from evlayers.live import LIVE_DAY_FEATURES, LIVE_VEHICLE_FEATURES
-
-if TYPE_CHECKING:
-    from evlayers.data.sitedays import SiteDays
 
 # The season is left out: with less than a year to learn from, it could only be extrapolated.
 _DAY = (
@@ -97,6 +94,14 @@ def vehicle_features(
     return np.column_stack(columns)
 
 
+class Featured(Protocol):
+    """Days that have features, such as `SiteDays`."""
+
+    def __len__(self) -> int: ...
+
+    def raw_features(self) -> tuple[np.ndarray, np.ndarray]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Scaling:
     """The means and standard deviations of the features, on the training days."""
@@ -107,7 +112,7 @@ class Scaling:
     vehicle_scale: np.ndarray
 
     @classmethod
-    def fit(cls, days: "SiteDays") -> "Scaling":
+    def fit(cls, days: Featured) -> "Scaling":
         """A feature that never varies on `days` is scaled to zero: nothing can be learned of it."""
         if not len(days):
             raise InputError("there are no days to fit the scaling on; give some training days")

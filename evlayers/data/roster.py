@@ -10,10 +10,10 @@ from evlayers.data import forecast
 from evlayers.data.features import vehicle_features
 from evlayers.data.forecast import Analogues, Forecaster
 from evlayers.data.history import History
+from evlayers.data.outlook import Outlook
 from evlayers.data.site import HOUR, Site, instants
 from evlayers.data.sitedays import SessionTable
 from evlayers.errors import InputError
-from evlayers.outlook import Outlook
 
 
 def session_dates(frame: pd.DataFrame, site: Site) -> np.ndarray:

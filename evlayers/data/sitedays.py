@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from evlayers.data.features import DAY_FEATURES, VEHICLE_FEATURES, Scaling
+from evlayers.data.outlook import Outlook, stay_presence
 from evlayers.data.site import Site
 from evlayers.days import Days
 from evlayers.errors import InputError
-from evlayers.outlook import Outlook, stay_presence
 
 Rows = int | slice | Sequence[int] | np.ndarray | Tensor
 Date = datetime.date | str

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evlayers.calibration.run import Run
+from evlayers.calibration.saved.run import Run
 from evlayers.data.readers import Prices, Sessions
 from evlayers.data.site import instants
 from evlayers.errors import InputError

@@ -16,7 +16,7 @@ from evlayers.export.periods import merge_periods
 from evlayers.export.rounding import round_down, step_hours
 
 if TYPE_CHECKING:
-    from evlayers.calibration.scheduling import DaySchedule
+    from evlayers.calibration.daily.scheduling import DaySchedule
 
 Connectors = Mapping[str, tuple[str, int]]
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from evlayers.errors import InputError
 
 if TYPE_CHECKING:
-    from evlayers.calibration.scheduling import DaySchedule
+    from evlayers.calibration.daily.scheduling import DaySchedule
 
 Floats = NDArray[np.float64]
 

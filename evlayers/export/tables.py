@@ -14,7 +14,7 @@ import pyarrow.parquet
 from evlayers.files import replacing
 
 if TYPE_CHECKING:
-    from evlayers.calibration.scheduling import DaySchedule
+    from evlayers.calibration.daily.scheduling import DaySchedule
 
 _ROWS_AT_ONCE = 250_000
 # A spreadsheet runs a cell that starts with one of these, even after white space.

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from evlayers.calibration.run import Run
+from evlayers.calibration.saved.run import Run
+from evlayers.control.replanning import replan
+from evlayers.data.outlook import Progress
 from evlayers.data.readers import Prices, Sessions
 from evlayers.data.roster import session_dates
 from evlayers.data.site import Site
 from evlayers.errors import SolveError
-from evlayers.outlook import Progress
-from evlayers.rolling import replan
 
 _HOUR = pd.Timedelta(hours=1)
 _NAMES = ("id", "station", "driver")

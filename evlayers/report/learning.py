@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from evlayers.calibration.daily.planner import Planner
 from evlayers.calibration.evaluation import DayView
-from evlayers.calibration.planner import Planner
-from evlayers.calibration.run import Run
+from evlayers.calibration.saved.run import Run
 from evlayers.days import Days
 from evlayers.report.chart import HALF, Axis, Chart
 from evlayers.report.day import array, clock, price_unit

@@ -7,7 +7,7 @@ from importlib.resources import files
 
 from evlayers import __version__
 from evlayers.calibration.evaluation import Evaluation, show_day
-from evlayers.calibration.run import Run
+from evlayers.calibration.saved.run import Run
 from evlayers.data.readers import Prices, Sessions
 from evlayers.files import replacing
 from evlayers.report import day, learning, policies

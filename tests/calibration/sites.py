@@ -7,9 +7,9 @@ from functools import cache
 
 import torch
 
-from evlayers.calibration.config import Config
-from evlayers.calibration.run import Run
+from evlayers.calibration.saved.run import Run
 from evlayers.calibration.training import train
+from evlayers.config.file import Config
 from evlayers.data.generator import generate
 
 SMALL = Config.model_validate(

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 from pydantic import BaseModel
 
-from evlayers.calibration import set_tables, tables
-from evlayers.calibration.config import Config, load_config
-from evlayers.calibration.history import split_days
+from evlayers.calibration.inputs import split_days
+from evlayers.config import set_tables, tables
+from evlayers.config.file import Config, load_config
 from evlayers.errors import InputError
 from tests.calibration.sites import SMALL
 
@@ -103,7 +103,7 @@ def test_updating_merges_tables_unless_the_set_changes():
 
 
 def test_loading_does_not_import_torch():
-    code = "import sys, evlayers.calibration.config; sys.exit('torch' in sys.modules)"
+    code = "import sys, evlayers.config.file; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

@@ -3,9 +3,9 @@
 import pytest
 import torch
 
-from evlayers.calibration import search
-from evlayers.calibration.scheduling import schedule
-from evlayers.calibration.state import section
+from evlayers.calibration.daily import search
+from evlayers.calibration.daily.scheduling import schedule
+from evlayers.calibration.saved.state import section
 from tests.calibration.sites import data, reloaded, trained
 
 pytestmark = pytest.mark.filterwarnings(

@@ -2,9 +2,9 @@ import pandas as pd
 import pytest
 import torch
 
-from evlayers.calibration.criterion import Criterion
-from evlayers.calibration.planner import Planner
-from evlayers.calibration.policies import Tally, follow, operate
+from evlayers.calibration.daily.criterion import Criterion
+from evlayers.calibration.daily.planner import Planner
+from evlayers.calibration.daily.policies import Tally, follow, operate
 from evlayers.errors import InputError
 from tests.calibration.sites import SMALL, data, edited, reloaded, trained, usual_run, weights
 

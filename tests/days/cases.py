@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+from evlayers.data.outlook import stay_presence
 from evlayers.data.readers import Prices, Sessions
 from evlayers.days import Days
-from evlayers.outlook import stay_presence
 from evlayers.plan import Costs, Plan, Status
 
 COSTS = Costs(quadratic_cost=0.001, demand_charge=0.5, shortfall_price=0.3)

@@ -13,10 +13,10 @@ from torch.testing import assert_close
 from evlayers.data.build import build_days
 from evlayers.data.generator import generate
 from evlayers.data.history import History
+from evlayers.data.outlook import Outlook
 from evlayers.data.readers import Prices, read_prices, read_sessions
 from evlayers.data.site import Site
 from evlayers.errors import InputError
-from evlayers.outlook import Outlook
 from tests.days.cases import hourly_prices, sessions_of, visit
 
 HOURLY = Site("America/Los_Angeles", step_minutes=60, max_power=7.0)

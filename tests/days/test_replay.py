@@ -7,8 +7,8 @@ from torch.testing import assert_close
 
 from evlayers.days import Days
 from evlayers.errors import InputError
-from evlayers.outcome import Simulation, replay
 from evlayers.plan import Costs
+from evlayers.simulation.replay import Simulation, replay
 from tests.days.cases import COSTS, plan_of, random_days, tensor, uniform
 
 

@@ -2,17 +2,17 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from evlayers.control.replanning import replan, revise, roll
 from evlayers.data.build import build_days
 from evlayers.data.features import VEHICLE_FEATURES
 from evlayers.data.generator import generate
+from evlayers.data.outlook import Outlook, Progress, stay_presence
 from evlayers.data.site import Site
 from evlayers.days import Days
 from evlayers.errors import InputError, SolveError
 from evlayers.layer import ChargingLayer
-from evlayers.outcome import replay
-from evlayers.outlook import Outlook, Progress, stay_presence
-from evlayers.rolling import replan, revise, roll
 from evlayers.sets import presence
+from evlayers.simulation.replay import replay
 from tests.days.cases import plan_of, random_days, tensor
 
 

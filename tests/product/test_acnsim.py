@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import evlayers as ev
-from evlayers.calibration.config import load_config
 from evlayers.calibration.training import train
+from evlayers.config.file import load_config
 from evlayers.data.readers import read_prices, read_sessions
 from evlayers.export.pilots import share
 from tests.product.sites import LIMIT_KW, TOMORROW

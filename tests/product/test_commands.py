@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import torch
 
-from evlayers.calibration import storage
+from evlayers.calibration.saved import storage
 from evlayers.cli import console
 
 COMMANDS = ["demo", "inspect", "init", "train", "evaluate", "report", "schedule"]

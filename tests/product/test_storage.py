@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import torch
 
-from evlayers.calibration import storage
-from evlayers.calibration.config import load_config
-from evlayers.calibration.scheduling import schedule
-from evlayers.calibration.storage import load_run, save_run
+from evlayers.calibration.daily.scheduling import schedule
+from evlayers.calibration.saved import storage
+from evlayers.calibration.saved.storage import load_run, save_run
 from evlayers.calibration.training import train
+from evlayers.config.file import load_config
 from evlayers.data.readers import read_prices, read_sessions
 from evlayers.errors import InputError
 from tests.product import version_1

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evlayers.calibration.config import load_config
-from evlayers.calibration.history import read_files
+from evlayers.calibration.inputs import read_files
 from evlayers.cli import main
+from evlayers.config.file import load_config
 from tests.readers.cases import LOG, lines
 
 EXPORTS = Path(__file__).parents[3] / "shared" / "exports"

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from evlayers.backends.native.cones import CONES, axis, dot, pace
-from evlayers.backends.native.newton import Newton, Vector
-from evlayers.backends.native.operators import (
+from evlayers.backends.native.maps import (
     couple,
     forces,
     gather_relief,
     rows_of_terms,
     spread_relief,
 )
+from evlayers.backends.native.newton import Newton, Vector
 from evlayers.backends.native.program import (
     Cone,
     Point,

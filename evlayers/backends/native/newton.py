@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from evlayers.backends.native.cones import Free, axis, dot
-from evlayers.backends.native.operators import (
+from evlayers.backends.native.maps import (
     apply_rows,
     couple,
     gather_relief,

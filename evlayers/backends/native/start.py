@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from evlayers.backends.native.cones import axis, dot
-from evlayers.backends.native.operators import couple, rows_of_terms, transpose_rows
+from evlayers.backends.native.maps import couple, rows_of_terms, transpose_rows
 from evlayers.backends.native.program import Cone, Point, Program, Relief, Term, TermPoint
 
 _WARM_BARRIER = 0.3

@@ -5,7 +5,7 @@ from typing import Self
 from torch import Tensor
 
 from evlayers.days import Days
-from evlayers.sets import history
+from evlayers.sets import estimates
 from evlayers.sets.base import EnergySet, is_vehicle
 from evlayers.sets.distributions import Law, declare_risk, safety_factor
 from evlayers.sets.domains import Positive
@@ -40,7 +40,7 @@ class Chance(EnergySet):
         relative: bool = False,
     ) -> Self:
         """The root mean square of past errors."""
-        planned, true = history.needs(expected, actual)
+        planned, true = estimates.needs(expected, actual)
         errors = (true - planned) / (planned if relative else 1.0)
         return cls(errors.square().mean().sqrt(), risk, law, relative=relative).to(expected.device)
 

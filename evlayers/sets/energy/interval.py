@@ -7,7 +7,7 @@ from torch import Tensor
 
 from evlayers.days import Days
 from evlayers.errors import InputError
-from evlayers.sets import history
+from evlayers.sets import estimates
 from evlayers.sets.base import EnergySet
 from evlayers.sets.checks import require_level
 from evlayers.sets.domains import Positive
@@ -32,7 +32,7 @@ class Interval(EnergySet):
     def fit(cls, expected: Days, actual: Days, *, level: float = 0.9, **options: Any) -> Self:
         """The central share `level` of past ratios of true to expected need."""
         require_level(level)
-        planned, true = history.needs(expected, actual)
+        planned, true = estimates.needs(expected, actual)
         low, high = (true / planned).quantile(true.new_tensor([1 - level, 1 + level]) / 2)
         return cls(low, high, **options)
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from evlayers.days import Days
 from evlayers.errors import InputError
-from evlayers.sets import history
+from evlayers.sets import estimates
 from evlayers.sets.base import PresenceSet, Stays, is_vehicle
 from evlayers.sets.checks import require
 from evlayers.sets.distributions import declare_kl, declare_weights, kl_ball, weights_on
@@ -96,7 +96,7 @@ class OverDistributions(OverScenarios):
         fleet = cls.scope == "day"
         shifts = shifts or Shifts.fit(expected, actual, fleet=fleet)
         shares = shifts.nearest(stay_errors(expected, actual, fleet)[0])
-        gamma = history.kl_radius(level, shares.shape[1], len(shares))
+        gamma = estimates.kl_radius(level, shares.shape[1], len(shares))
         return cls(shifts, gamma, _frequencies(shares)).to(expected.device)
 
 
@@ -150,7 +150,7 @@ class Expected(OverScenarios):
         factors = None
         if need_factors:
             # Like the frequencies, the ratios start from one imagined vehicle that was as expected.
-            prior = history.needs(expected, actual)[0].mean()
+            prior = estimates.needs(expected, actual)[0].mean()
             true, planned = (d.energy[came].detach().double() @ shares for d in (actual, expected))
             factors = (true + prior) / (planned + prior)
         return cls(shifts, _frequencies(shares), factors).to(expected.device)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from evlayers.days import Days
 from evlayers.errors import InputError
-from evlayers.sets import history
+from evlayers.sets import estimates
 from evlayers.sets.domains import Free
 from evlayers.sets.parameters import Parametrised, Value
 
@@ -98,7 +98,7 @@ def stay_errors(expected: Days, actual: Days, fleet: bool = False) -> tuple[Tens
 
     With `fleet` there is one row a day, the mean over its vehicles.
     """
-    history.require_paired(expected, actual, "presence")
+    estimates.require_paired(expected, actual, "presence")
     came = (expected.presence > 0).any(-1) & (actual.presence > 0).any(-1)
     if not came.any():
         raise InputError("no vehicle has both an expected and an actual stay to fit to")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from evlayers.days import Days
-from evlayers.sets import history
+from evlayers.sets import estimates
 from evlayers.sets.base import PriceErrors, PriceSet
 from evlayers.sets.checks import require_count, require_level
 from evlayers.sets.domains import Free, Positive
@@ -48,7 +48,7 @@ class ARMA(PriceSet):
         p, q = order
         require_count("the autoregressive order", p, least=0)
         require_count("the moving-average order", q, least=0)
-        errors = history.price_errors(expected, actual).cpu().numpy()
+        errors = estimates.price_errors(expected, actual).cpu().numpy()
         unit = math.sqrt(np.mean(errors**2)) or 1.0
 
         def innovations(x: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ class ARMA(PriceSet):
         response = torch.linalg.solve_triangular(
             self._filter("ar", -1.0, days), self._filter("ma", 1.0, days), upper=False
         )
-        radius = math.sqrt(history.chi_squared(self.level, days.steps)) * self.value("sd", days)
+        radius = math.sqrt(estimates.chi_squared(self.level, days.steps)) * self.value("sd", days)
         return PriceErrors(radius[:, None, None] * response.mT, UnitBall())
 
     def _filter(self, name: str, sign: float, days: Days) -> Tensor:

@@ -3,7 +3,7 @@
 from typing import Self
 
 from evlayers.days import Days
-from evlayers.sets import history
+from evlayers.sets import estimates
 from evlayers.sets.base import PriceErrors, PriceSet
 from evlayers.sets.domains import Positive
 from evlayers.sets.parameters import Value
@@ -20,7 +20,7 @@ class Ball(PriceSet):
     @classmethod
     def fit(cls, expected: Days, actual: Days, *, level: float = 0.9) -> Self:
         """The smallest ball that holds a share `level` of past errors."""
-        return cls(history.covering(history.price_errors(expected, actual).norm(dim=-1), level))
+        return cls(estimates.covering(estimates.price_errors(expected, actual).norm(dim=-1), level))
 
     def deviations(self, days: Days) -> PriceErrors:
         rho = self.value("rho", days)

@@ -3,7 +3,7 @@
 from typing import Self
 
 from evlayers.days import Days
-from evlayers.sets import history, regions
+from evlayers.sets import estimates, regions
 from evlayers.sets.base import PriceErrors, PriceSet
 from evlayers.sets.domains import Positive
 from evlayers.sets.parameters import Value
@@ -24,10 +24,10 @@ class Box(PriceSet):
 
         With `per_step`, its sides are in proportion to each step's root mean square error.
         """
-        errors = history.price_errors(expected, actual).abs()
+        errors = estimates.price_errors(expected, actual).abs()
         sides = errors.square().mean(0 if per_step else None).sqrt()
         sizes = (errors / sides.where(sides > 0, 1.0)).amax(-1)
-        return cls(sides * history.covering(sizes, level))
+        return cls(sides * estimates.covering(sizes, level))
 
     def deviations(self, days: Days) -> PriceErrors:
         return PriceErrors(None, regions.Box(self.value("rho", days, (days.steps,))))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Self
 
 from evlayers.days import Days
 from evlayers.errors import InputError
-from evlayers.sets import history
+from evlayers.sets import estimates
 from evlayers.sets.base import PriceErrors, PriceSet
 from evlayers.sets.domains import Positive
 from evlayers.sets.parameters import Value
@@ -42,8 +42,8 @@ class Custom(PriceSet):
     ) -> Self:
         """The least `rho` with which the set holds a share `level` of past errors."""
         unit = cls(support).to(expected.device)
-        sizes = unit.gauge(history.price_errors(expected, actual), expected)
-        return cls(support, history.covering(sizes, level))
+        sizes = unit.gauge(estimates.price_errors(expected, actual), expected)
+        return cls(support, estimates.covering(sizes, level))
 
     def deviations(self, days: Days) -> PriceErrors:
         rho = self.value("rho", days)

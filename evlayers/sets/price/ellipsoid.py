@@ -7,7 +7,7 @@ from torch import Tensor
 
 from evlayers.days import Days
 from evlayers.errors import InputError
-from evlayers.sets import history
+from evlayers.sets import estimates
 from evlayers.sets.base import PriceErrors, PriceSet
 from evlayers.sets.checks import require_choice, require_count
 from evlayers.sets.domains import Free, Positive
@@ -63,7 +63,7 @@ class Ellipsoid(PriceSet):
         require_choice("structure", structure, ("full", "diagonal", "low_rank"))
         require_count("rank", rank)
         require_count("repeat", repeat)
-        errors = history.price_errors(expected, actual)
+        errors = estimates.price_errors(expected, actual)
         blocks = errors.reshape(len(errors), _rows(expected, repeat), repeat)
         variance = blocks.square().mean((0, 2))
         means = blocks.mean(-1)
@@ -79,7 +79,7 @@ class Ellipsoid(PriceSet):
             parts["R"] = factors if structure == "full" else factors[:, :rank]
             parts["diagonal"] = (variance - parts["R"].square().sum(-1)).clamp(min=0).sqrt()
         unit = cls(**parts, repeat=repeat).to(errors.device)
-        size = history.covering(unit.gauge(errors, expected).detach(), level)
+        size = estimates.covering(unit.gauge(errors, expected).detach(), level)
         return cls(**{name: size * part for name, part in parts.items()}, repeat=repeat)
 
     def deviations(self, days: Days) -> PriceErrors:

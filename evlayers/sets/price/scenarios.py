@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from evlayers.days import Days
-from evlayers.sets import history
+from evlayers.sets import estimates
 from evlayers.sets.base import PriceErrors, PriceSet
 from evlayers.sets.checks import require_count
 from evlayers.sets.distributions import declare_kl, kl_ball
@@ -27,7 +27,7 @@ class Scenarios(PriceSet):
     @classmethod
     def fit(cls, expected: Days, actual: Days, *, count: int = 10) -> Self:
         """The means of at most `count` clusters of past errors."""
-        return cls(_clusters(history.price_errors(expected, actual), count)[0])
+        return cls(_clusters(estimates.price_errors(expected, actual), count)[0])
 
     def deviations(self, days: Days) -> PriceErrors:
         return PriceErrors(self.value("errors", days, (None, days.steps)), Simplex())
@@ -47,8 +47,8 @@ class KL(PriceSet):
     @classmethod
     def fit(cls, expected: Days, actual: Days, *, level: float = 0.9, count: int = 10) -> Self:
         """Clusters of past errors, their frequencies, and a `level` confidence region for those."""
-        paths, sizes = _clusters(history.price_errors(expected, actual), count)
-        gamma = history.kl_radius(level, len(paths), len(expected))
+        paths, sizes = _clusters(estimates.price_errors(expected, actual), count)
+        gamma = estimates.kl_radius(level, len(paths), len(expected))
         return cls(paths, gamma, sizes).to(expected.device)
 
     def deviations(self, days: Days) -> PriceErrors:

@@ -6,8 +6,8 @@ from scipy import sparse
 
 from evlayers.days import Days
 from evlayers.errors import SolveError
-from evlayers.outcome import Outcome, Simulation
 from evlayers.plan import Costs
+from evlayers.simulation.replay import Outcome, Simulation
 
 
 def oracle(actual: Days, costs: Costs) -> Outcome:

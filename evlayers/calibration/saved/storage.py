@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from evlayers import __version__
-from evlayers.calibration.run import Run
+from evlayers.calibration.saved.run import Run
 from evlayers.devices import resolve_device
 from evlayers.errors import InputError
 from evlayers.files import replacing

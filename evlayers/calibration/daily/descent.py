@@ -11,14 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from evlayers.calibration import distributed
-from evlayers.calibration.config import Config
-from evlayers.calibration.criterion import Criterion
-from evlayers.calibration.oracle import oracle
-from evlayers.calibration.planner import Planner, costs_of
-from evlayers.calibration.policies import Tally, happened, tally, tally_plans
-from evlayers.calibration.sizing import sized
-from evlayers.calibration.state import State, prefixed, section
+from evlayers.calibration.daily.criterion import Criterion
+from evlayers.calibration.daily.planner import Planner, costs_of
+from evlayers.calibration.daily.policies import Tally, happened, tally, tally_plans
+from evlayers.calibration.daily.sizing import sized
+from evlayers.calibration.saved.state import State, prefixed, section
+from evlayers.config.file import Config
 from evlayers.data.sitedays import Batch, SiteDays
+from evlayers.simulation.hindsight import oracle
 
 
 @dataclass(frozen=True)

@@ -11,18 +11,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from evlayers.calibration.history import complete
-from evlayers.calibration.run import Run
-from evlayers.calibration.sizing import adapted
+from evlayers.calibration.daily.sizing import adapted
+from evlayers.calibration.inputs import complete
+from evlayers.calibration.saved.run import Run
 from evlayers.calibration.training import Progress, quiet
+from evlayers.control.replanning import revise
+from evlayers.data.outlook import Progress as DayProgress
 from evlayers.data.readers import Prices, Sessions
 from evlayers.data.site import instants
 from evlayers.data.sitedays import Batch, SiteDays
 from evlayers.days import Days
 from evlayers.errors import InputError
-from evlayers.outlook import Progress as DayProgress
 from evlayers.plan import Plan, Rule
-from evlayers.rolling import revise
 
 
 @dataclass(frozen=True, eq=False)

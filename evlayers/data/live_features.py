@@ -6,8 +6,8 @@ They are the last columns of the days' features, of order one, and zero in a day
 import torch
 from torch import Tensor
 
+from evlayers.data.outlook import Expectation, Progress
 from evlayers.days import Days
-from evlayers.outlook import Expectation, Progress
 
 LIVE_DAY_FEATURES = ("elapsed", "fleet_arrived", "fleet_finished", "fleet_delivered", "headroom")
 LIVE_VEHICLE_FEATURES = (

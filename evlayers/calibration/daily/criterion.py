@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from evlayers import losses
-from evlayers.calibration.config import Config
-from evlayers.calibration.policies import Tally
+from evlayers.calibration.daily.policies import Tally
+from evlayers.config.file import Config
 
 # In shortfall prices: what a kWh costs once the stated share is missed, when policies are compared.
 _MISS_PRICE = 10.0

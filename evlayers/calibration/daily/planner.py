@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-from evlayers.calibration.config import Config
-from evlayers.calibration.fitting import KINDS, Starts, build_set, starts_in, steps_per_block
+from evlayers.calibration.daily.fitting import KINDS, Starts, build_set, starts_in, steps_per_block
+from evlayers.config.file import Config
+from evlayers.control.top_up import top_up
 from evlayers.data.features import DAY_FEATURES, VEHICLE_FEATURES
 from evlayers.days import Days
-from evlayers.headroom import top_up
 from evlayers.layer import ChargingLayer
 from evlayers.plan import Costs, Plan
 from evlayers.sets.parameters import Context

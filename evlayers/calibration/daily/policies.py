@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from evlayers import operators
 from evlayers.calibration import distributed
-from evlayers.calibration.config import Config
-from evlayers.calibration.planner import Planner, costs_of
+from evlayers.calibration.daily.planner import Planner, costs_of
+from evlayers.config.file import Config
+from evlayers.control import operators
+from evlayers.control.replanning import Rollout, roll
 from evlayers.data.sitedays import Batch, SiteDays
 from evlayers.days import Days
-from evlayers.outcome import Outcome, replay
-from evlayers.rolling import Rollout, roll
+from evlayers.simulation.replay import Outcome, replay
 
 CAPPED = ("tuned_cap", "earliest_deadline", "least_laxity")
 PLANNED = ("nominal", "classical", "grid", "learned")

@@ -4,7 +4,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from evlayers.calibration.schema import Count, NonNegative, Number, Positive, Share, Table, Whole
+from evlayers.config.schema import Count, NonNegative, Number, Positive, Share, Table, Whole
 
 Law = Literal["gaussian", "moments"]
 Risk = Annotated[Number, Field(gt=0, lt=0.5)]

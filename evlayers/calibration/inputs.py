@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from evlayers.calibration.config import Config
+from evlayers.config.file import Config
 from evlayers.data.readers import Prices, Sessions, read_prices, read_sessions
 from evlayers.errors import InputError
 

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, Field, field_validator, model_validator
 
-from evlayers.calibration import set_tables as sets
-from evlayers.calibration.schema import Count, NonNegative, Number, Positive, Share, Table, Whole
+from evlayers.config import set_tables as sets
+from evlayers.config.schema import Count, NonNegative, Number, Positive, Share, Table, Whole
 from evlayers.data.readers import PriceOptions, SessionOptions
 from evlayers.data.site import Site
 

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from evlayers import losses
 from evlayers.calibration.bootstrap import paired_interval
-from evlayers.calibration.tables import EvaluationTable
-from evlayers.outcome import Outcome
+from evlayers.config.tables import EvaluationTable
+from evlayers.simulation.replay import Outcome
 
 
 class Difference(NamedTuple):

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from evlayers.days import Days
 from evlayers.errors import InputError
-from evlayers.outcome import proportion
 from evlayers.plan import Plan
+from evlayers.simulation.replay import proportion
 
 
 def top_up(

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from evlayers.calibration.config import Config
-from evlayers.calibration.set_tables import PresenceTable
+from evlayers.config.file import Config
+from evlayers.config.set_tables import PresenceTable
 from evlayers.days import Days
 from evlayers.errors import InputError
 from evlayers.sets import energy, presence, price

@@ -2,8 +2,8 @@
 
 import torch
 
-from evlayers.outcome import Simulation
-from evlayers.outlook import Progress, arrival_hours
+from evlayers.data.outlook import Progress, arrival_hours
+from evlayers.simulation.replay import Simulation
 
 # A vehicle this close to its need draws nothing that a meter would show.
 _FULL_KWH = 1e-4

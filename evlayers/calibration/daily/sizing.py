@@ -6,10 +6,10 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor
 
-from evlayers.calibration.config import Config
 from evlayers.calibration.conformal import adaptive_scales, conformal_scale
-from evlayers.calibration.planner import Planner
-from evlayers.calibration.policies import chunks
+from evlayers.calibration.daily.planner import Planner
+from evlayers.calibration.daily.policies import chunks
+from evlayers.config.file import Config
 from evlayers.data.sitedays import Batch, SiteDays
 
 

@@ -7,12 +7,12 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from evlayers.calibration.config import Config
-from evlayers.calibration.criterion import Criterion
-from evlayers.calibration.fitting import Starts
-from evlayers.calibration.planner import Planner
-from evlayers.calibration.policies import Tally, chunks, operate, tally, tally_plans
-from evlayers.calibration.sizing import sized
+from evlayers.calibration.daily.criterion import Criterion
+from evlayers.calibration.daily.fitting import Starts
+from evlayers.calibration.daily.planner import Planner
+from evlayers.calibration.daily.policies import Tally, chunks, operate, tally, tally_plans
+from evlayers.calibration.daily.sizing import sized
+from evlayers.config.file import Config
 from evlayers.data.sitedays import SiteDays
 
 # Multiples of the fitted radii. None is zero, since a radius of zero could not be learned.

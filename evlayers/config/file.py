@@ -10,8 +10,8 @@ from typing import Any, Self
 
 from pydantic import ValidationError, model_validator
 
-from evlayers.calibration import tables
-from evlayers.calibration.schema import Table, explain
+from evlayers.config import tables
+from evlayers.config.schema import Table, explain
 from evlayers.data.readers import Tariff
 from evlayers.errors import InputError
 

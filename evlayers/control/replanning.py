@@ -6,14 +6,14 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from evlayers.data.live_features import live_features
+from evlayers.data.outlook import Outlook, Progress, outlook_for, stay_presence
 from evlayers.days import Days
 from evlayers.devices import has_values
 from evlayers.errors import InputError, SolveError
-from evlayers.live import live_features
-from evlayers.observer import Observer
-from evlayers.outcome import Outcome, Simulation, require_same_days
-from evlayers.outlook import Outlook, Progress, outlook_for, stay_presence
 from evlayers.plan import Plan
+from evlayers.simulation.observer import Observer
+from evlayers.simulation.replay import Outcome, Simulation, require_same_days
 
 
 class Planner(Protocol):

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evlayers.calibration.config import Config
-from evlayers.calibration.history import Split, complete, site_days
-from evlayers.calibration.planner import Planner
-from evlayers.calibration.policies import CAPPED, PLANNED
-from evlayers.calibration.sizing import drift_factors
-from evlayers.calibration.state import State, prefixed, section
-from evlayers.calibration.trainer import Epoch
+from evlayers.calibration.daily.descent import Epoch
+from evlayers.calibration.daily.planner import Planner
+from evlayers.calibration.daily.policies import CAPPED, PLANNED
+from evlayers.calibration.daily.sizing import drift_factors
+from evlayers.calibration.inputs import Split, complete, site_days
+from evlayers.calibration.saved.state import State, prefixed, section
+from evlayers.config.file import Config
 from evlayers.data.features import Scaling
 from evlayers.data.history import History
 from evlayers.data.readers import Prices, Sessions

@@ -1,0 +1,1 @@
+"""Trained runs, and how they are kept on disk."""

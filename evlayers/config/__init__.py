@@ -1,0 +1,1 @@
+"""The tables of a config, which build plain objects. Nothing here imports PyTorch."""

@@ -1,0 +1,1 @@
+"""Deciding while time runs: the controller, rules, re-planning and sharing out."""

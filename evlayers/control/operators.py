@@ -1,0 +1,93 @@
+"""Rule-based operators: what a site does without a plan.
+
+Like a load manager, each reacts within the step to who is plugged in and drawing. A `cap` is in kW
+for the whole site, base load included: a number or (B,). The site's own limit holds as well.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from evlayers.data.outlook import Expectation, Outlook, outlook_for
+from evlayers.days import Days
+from evlayers.errors import InputError
+from evlayers.plan import Costs
+from evlayers.simulation.observer import Observer
+from evlayers.simulation.replay import Outcome, Simulation, proportion, require_same_days
+
+Cap = Tensor | float | None
+
+
+def uncontrolled(actual: Days, costs: Costs) -> Outcome:
+    """Everyone charges at once, sharing the site limit in proportion to what each can take."""
+    return constant_cap(actual, costs, None)
+
+
+def constant_cap(actual: Days, costs: Costs, cap: Cap) -> Outcome:
+    """Uncontrolled charging under `cap`."""
+    simulation = Simulation(actual)
+    for budget in _budgets(actual, cap):
+        room = simulation.room()
+        simulation.take(room * proportion(budget, room))
+    return simulation.outcome(costs)
+
+
+def earliest_deadline(
+    expected: Days, actual: Days, costs: Costs, cap: Cap = None, outlook: Outlook | None = None
+) -> Outcome:
+    """Under `cap`, serve first the vehicles that are expected to leave first."""
+    return _by_priority(expected, actual, costs, cap, outlook, lambda belief, _: belief.departure)
+
+
+def least_laxity(
+    expected: Days, actual: Days, costs: Costs, cap: Cap = None, outlook: Outlook | None = None
+) -> Outcome:
+    """Under `cap`, serve first the vehicles that are expected to have the least time to spare."""
+
+    def latest_start(belief: Expectation, limits: Tensor) -> Tensor:
+        return belief.departure - belief.energy / limits
+
+    return _by_priority(expected, actual, costs, cap, outlook, latest_start)
+
+
+def _by_priority(
+    expected: Days,
+    actual: Days,
+    costs: Costs,
+    cap: Cap,
+    outlook: Outlook | None,
+    rank: Callable[[Expectation, Tensor], Tensor],
+) -> Outcome:
+    require_same_days(expected, actual)
+    outlook = outlook_for(expected, outlook)
+    simulation = Simulation(actual)
+    observer = Observer(simulation)
+    limits = expected.charger_limits().clamp(min=1e-9)
+    for budget in _budgets(actual, cap):
+        room = simulation.room()
+        # Forecasts are dear, and only those who compete for too little power need one.
+        rivals = ((room > 0) & (room.sum(1, keepdim=True) > budget)).nonzero(as_tuple=True)
+        progress = observer.progress(with_peak=False)[rivals]
+        belief = outlook[rivals].expect(progress, actual.step_hours)
+        ranks = torch.zeros_like(room).index_put(rivals, rank(belief, limits[rivals]).to(room))
+        order = ranks.argsort(stable=True)
+        room = room.gather(1, order)
+        left = (budget - (room.cumsum(1) - room)).clamp(min=0)
+        simulation.take(torch.zeros_like(room).scatter(1, order, room.clamp(max=left)))
+    return simulation.outcome(costs)
+
+
+def _budgets(actual: Days, cap: Cap) -> tuple[Tensor, ...]:
+    """For each step, the (B, 1) kWh that vehicles may take together. Always finite."""
+    limit = actual.site_limits()
+    if isinstance(cap, Tensor):
+        if cap.shape not in ((), (len(actual),)):
+            raise InputError(f"cap has shape {tuple(cap.shape)}; give one number, or one a day")
+        limit = limit.clamp(max=cap.reshape(-1, 1))
+    elif cap is not None:
+        if not cap >= 0:
+            raise InputError(f"cap is {cap}; give 0 kW or more, or None for no cap")
+        limit = limit.clamp(max=cap)
+    budget = actual.step_hours * (limit - actual.base_loads()).clamp(min=0)
+    return budget.clamp(max=2 * actual.energy.sum(1, keepdim=True)).unsqueeze(1).unbind(-1)
