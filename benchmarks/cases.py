@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 import evlayers as ev
+from evlayers.data.outlook import stay_presence
 
 CHARGER_KW = 6.656
 SHIFTS = (-1.0, 0.0, 1.0)
@@ -35,20 +36,13 @@ def error_root(steps: int) -> torch.Tensor:
     return torch.linalg.cholesky(0.01**2 * torch.exp(-(hours[:, None] - hours).abs() / 3))
 
 
-def cover(arrival: np.ndarray, departure: np.ndarray, steps: int) -> np.ndarray:
-    """(..., T) share of each step inside stays that are given in steps."""
-    edges = np.arange(steps)
-    inside = np.minimum(departure[..., None], edges + 1) - np.maximum(arrival[..., None], edges)
-    return inside.clip(0, 1)
-
-
 def workdays(count: int, vehicles: int, steps: int, seed: int = 0) -> ev.Days:
     """Generated days with stays of about eight hours, under a site limit that binds."""
     random, hours = np.random.default_rng(seed), 24 / steps
     size = (count, vehicles)
     arrival = np.sort(random.normal(8.5, 1.8, size).clip(0, 20))
     departure = arrival + random.normal(8, 2, size).clip(2.5, 14)
-    presence = cover(arrival / hours, departure / hours, steps)
+    presence = stay_presence(torch.tensor(arrival), torch.tensor(departure), steps, hours).numpy()
     stay = hours * presence.sum(-1)
     energy = np.minimum(random.gamma(3, 4.5, size), 0.8 * CHARGER_KW * stay)
     clock = np.arange(steps) * hours

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 import torch
-from cases import cover, error_root
+from cases import error_root
 from scipy.optimize import linprog
 
 import evlayers as ev
+from evlayers.data.outlook import stay_presence
 
 KINDS = (
     "ordinary",
@@ -94,7 +95,8 @@ def _day(random: np.random.Generator, kind: str, steps: int) -> tuple[np.ndarray
         arrival = np.floor(arrival)
         departure = arrival + 1
     count = {"empty": 0, "one vehicle": 1}.get(kind, random.integers(2, VEHICLES + 1))
-    presence = cover(arrival, departure, steps) * (np.arange(VEHICLES) < count)[:, None]
+    presence = stay_presence(torch.tensor(arrival), torch.tensor(departure), steps, 1.0).numpy()
+    presence = presence * (np.arange(VEHICLES) < count)[:, None]
     charger = random.choice([3.3, 6.656, 11, 50], VEHICLES)
     most = charger * hours * presence.sum(-1)
     energy = most * random.uniform(0.05, 0.9, VEHICLES)

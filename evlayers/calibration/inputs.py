@@ -65,12 +65,21 @@ def site_days(
     history: "History | None" = None,
     *,
     outcomes: bool = True,
+    under_way: bool = False,
 ) -> "SiteDays":
     """The site's days, with a warning for whatever was cut or left out."""
     from evlayers.data.build import build_days
 
     site, load = config.site.build(), config.site.base_load_kw or None
-    days = build_days(sessions, prices, site, base_load=load, history=history, outcomes=outcomes)
+    days = build_days(
+        sessions,
+        prices,
+        site,
+        base_load=load,
+        history=history,
+        outcomes=outcomes,
+        under_way=under_way,
+    )
     _tell(days.notes)
     return days
 

@@ -30,6 +30,7 @@ def build_days(
     base_load: BaseLoad | None = None,
     history: History | None = None,
     outcomes: bool = True,
+    under_way: bool = False,
 ) -> SiteDays:
     """Every day that has sessions and prices: what was expected of it, and what happened.
 
@@ -44,6 +45,7 @@ def build_days(
             index holds the zone-aware start of each reading.
         history: earlier sessions and prices, in addition to those given.
         outcomes: False builds days to plan, which need no outcomes and no realised prices.
+        under_way: the days to plan have begun, and the caller reads their arrivals itself.
     """
     frame = sessions.frame.reset_index(drop=True)
     if frame.empty:
@@ -74,7 +76,7 @@ def build_days(
             "within it; to keep such stays whole, change horizon_hours or the day's start "
             "(day_start in a config, start_hour in Python)",
         )
-    else:
+    elif not under_way:
         unfinished = roster.frame["departure"].isna() & roster.frame["declared_arrival"].isna()
         notes += _note(
             roster.frame[unfinished & roster.frame["arrival"].notna()],

@@ -1,46 +1,19 @@
 """What can be shown of a GPU without one, and the tests that need one."""
 
-from collections import Counter
-
 import pytest
 import torch
 from cases import Case, workdays
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import evlayers as ev
 from evlayers import devices
 from evlayers.backends.native import implicit
+from tests.launches import Launches
 from tests.sets.samples import sample
 from tests.sets.table import close, rows
 
 native_rows = rows(lambda row: "native" in row.backends)
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-
-aten = torch.ops.aten
-# Their result, or its shape, has to reach the host.
-_WAITING = {aten._local_scalar_dense, aten.nonzero, aten.masked_select, aten.equal}
-_WAITING |= {aten._unique2, aten._linalg_check_errors}
-
-
-class Launches(TorchDispatchMode):
-    """Counts operators, those that wait for the device, and the devices of their results."""
-
-    def __init__(self):
-        super().__init__()
-        self.counts, self.waits, self.devices = Counter(), 0, set()
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.counts[func] += 1
-        masked = func.overloadpacket in (aten.index, aten.index_put, aten.index_put_) and any(
-            index is not None and index.dtype == torch.bool for index in args[1]
-        )
-        self.waits += masked or func.overloadpacket in _WAITING
-        result = func(*args, **(kwargs or {}))
-        found = [value for value in tree_leaves(result) if isinstance(value, torch.Tensor)]
-        self.devices |= {value.device.type for value in found if value.ndim}
-        return result
 
 
 class Copies(TorchFunctionMode):

@@ -2,13 +2,12 @@
 
 import subprocess
 import sys
-from collections import Counter
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import evlayers as ev
+from tests.launches import Launches
 from tests.sets import table
 from tests.sets.samples import double, sample, textbook
 from tests.sets.table import close, each_backend, rows
@@ -166,22 +165,12 @@ def test_a_layer_on_another_device_is_told_to_move():
         ev.ChargingLayer(ev.price.Ball(1))(sample().to("meta"))
 
 
-class Operators(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.counts = Counter()
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.counts[func] += 1
-        return func(*args, **(kwargs or {}))
-
-
 @rows(lambda row: "native" in row.backends)
 def test_sets_stay_on_the_device_with_a_fixed_number_of_operators(row):
     counts = []
     for days in (sample(days=2, vehicles=3), sample(days=5, vehicles=7)):
         layer, days = row.layer(days, "native").to("meta"), days.to("meta")
-        with Operators() as operators:
+        with Launches() as operators:
             problem = layer.problem(days)
         assert problem.allowed.is_meta
         counts.append(operators.counts)

@@ -97,11 +97,7 @@ def schedule(
     if chunk_days < 1:
         raise InputError(f"chunk_days is {chunk_days}; give at least 1")
     sessions, prices = complete(run.config, sessions, prices, outcomes=False)
-    with warnings.catch_warnings():
-        if start is not None:
-            # That note is for a plan made beforehand; a day under way does use its arrivals.
-            warnings.filterwarnings("ignore", ".*with an arrival, which only sets the day")
-        days = run.days(sessions, prices, outcomes=False)
+    days = run.days(sessions, prices, outcomes=False, under_way=start is not None)
     factors, now = run.price_factors(policy, days), None
     if start is not None:
         now = _in_zone(start, days.site.timezone)

@@ -63,10 +63,13 @@ class Run:
         prices: Prices | None = None,
         *,
         outcomes: bool = True,
+        under_way: bool = False,
     ) -> SiteDays:
         """Days as the layers take them, from these readings or else from the config's files."""
         sessions, prices = complete(self.config, sessions, prices, outcomes=outcomes)
-        days = site_days(self.config, sessions, prices, self.history, outcomes=outcomes)
+        days = site_days(
+            self.config, sessions, prices, self.history, outcomes=outcomes, under_way=under_way
+        )
         return days.scaled(self.scaling)
 
     def planner(self, policy: str) -> Planner:
