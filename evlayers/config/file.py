@@ -11,6 +11,7 @@ from typing import Any, Self
 from pydantic import ValidationError, model_validator
 
 from evlayers.config import tables
+from evlayers.config.data_tables import PricesTable, SessionsTable
 from evlayers.config.schema import Table, explain
 from evlayers.data.readers import Tariff
 from evlayers.errors import InputError
@@ -32,8 +33,8 @@ class Config(Table):
 
     site: tables.SiteTable
     costs: tables.CostsTable = tables.CostsTable()
-    sessions: tables.SessionsTable = tables.SessionsTable()
-    prices: tables.PricesTable = tables.PricesTable()
+    sessions: SessionsTable = SessionsTable()
+    prices: PricesTable = PricesTable()
     tariff: Tariff | None = None
     split: tables.SplitTable = tables.SplitTable()
     model: tables.ModelTable = tables.ModelTable()

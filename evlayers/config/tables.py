@@ -2,14 +2,12 @@
 
 import datetime
 import re
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from evlayers.config import set_tables as sets
 from evlayers.config.schema import Count, NonNegative, Number, Positive, Share, Table, Whole
-from evlayers.data.readers import PriceOptions, SessionOptions
 from evlayers.data.site import Site
 
 
@@ -59,27 +57,6 @@ class CostsTable(Table):
     shortfall_price: Positive = 0.30
     demand_charge: NonNegative = 0.0
     quadratic_cost: NonNegative = 0.0
-
-
-class Files(BaseModel):
-    path: tuple[Path, ...] = ()
-
-    @property
-    def paths(self) -> list[Path]:
-        return list(self.path)
-
-    @field_validator("path", mode="before")
-    @classmethod
-    def _one_or_several(cls, value: Any) -> Any:
-        return [value] if isinstance(value, str | Path) else value
-
-
-class SessionsTable(Files, SessionOptions):
-    pass
-
-
-class PricesTable(Files, PriceOptions):
-    pass
 
 
 class SplitTable(Table):
