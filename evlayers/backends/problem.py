@@ -70,6 +70,11 @@ class Problem:
     constraints: Constraints | None = None
     recourse: NeedRecourse | StayRecourse | None = None
 
+    def refund(self) -> Tensor | None:
+        """(B, N, K) the stays' refund, at most the shortfall price, which keeps the cost convex."""
+        refund, most = self.stays.refund, self.costs.shortfall_price
+        return refund if refund is None or most is None else refund.clamp(max=most)
+
     def needs_cvxpy(self) -> str | None:
         """The part of the problem, if any, that only CVXPY can read."""
         if self.recourse is not None:

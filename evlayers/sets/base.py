@@ -53,6 +53,8 @@ class Stays:
         bill: whose presence is billed: each vehicle's worst, the centre, or the worst weights
             common to the fleet.
         need_factors: (B, N, K) multiples of the need in each scenario of a `Mixture`.
+        refund: (B, N, K) money per kWh; in each scenario of a `Mixture`, what is taken off the
+            bill for energy offered beyond the need.
     """
 
     centre: Tensor | None
@@ -60,6 +62,7 @@ class Stays:
     region: Region | None = None
     bill: Literal["worst", "centre", "fleet"] = "worst"
     need_factors: Tensor | None = None
+    refund: Tensor | None = None
 
     def possible(self) -> Tensor:
         """(B, N, T) bool: some member of the set has the vehicle plugged in."""

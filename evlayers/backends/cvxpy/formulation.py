@@ -20,9 +20,9 @@ def solve_static(day: Day, tolerance: float) -> tuple[Status, dict[str, Tensor]]
     """The plan that is fixed before the day begins."""
     model = Model()
     offer = Offer(model, day)
-    shortfall = meet_needs(offer)
+    shortfall, refund = meet_needs(offer)
     offer.require_custom(shortfall)
-    total = model.above(stay_costs(offer) + offer.other_costs(shortfall))
+    total = model.above(stay_costs(offer) + offer.other_costs(shortfall) - refund)
     outputs = [total, offer.power, shortfall]
     status, (cost, power, lack) = model.minimise(total + offer.idle, outputs, tolerance)
     return status, in_user_units(day, cost, power, lack)
@@ -181,25 +181,32 @@ def smoothing_cost(model: Model, day: Day, power: cp.Expression) -> cp.Expressio
     return rate * cp.sum(cp.square(power))
 
 
-def meet_needs(offer: Offer) -> cp.Variable:
-    """Require `delivered + shortfall ≥ need`, and return the shortfall (M,)."""
+def meet_needs(offer: Offer) -> tuple[cp.Variable, cp.Expression | float]:
+    """Require `delivered + shortfall ≥ need`, and return the shortfall (M,) and the refund."""
     model, day, stays = offer.model, offer.day, offer.day.problem.stays
     central = 0 if stays.centre is None else offer.along(day.of_vehicles(stays.centre))
     if stays.directions is None or stays.region is None:
         shortfall = shortfalls(model, day, day.need.shape)
         model.require(central + shortfall == model.parameter(day.need))
-        return shortfall
+        return shortfall, 0.0
     outcomes = offer.along_each(day.of_vehicles(stays.directions))
     if isinstance(stays.region, Mixture):
         each = shortfalls(model, day, outcomes.shape)
         factors = 1.0 if stays.need_factors is None else day.of_vehicles(stays.need_factors)
         needs = (day.need[:, None] * factors).expand(outcomes.shape)
         model.require(outcomes + each >= model.parameter(needs))
-        return model.named(worst(model, day, stays.region, each, "vehicles"))
+        shortfall = model.named(worst(model, day, stays.region, each, "vehicles"))
+        if (refund := day.problem.refund()) is None:
+            return shortfall, 0.0
+        # Just below the shortfall price, so that a shortfall is still no more than is lacking.
+        rate = day.of_vehicles(refund) * day.kwh / day.money - _LEAST_SHORTFALL_PRICE
+        rate = rate * day.of_vehicles(stays.region.weights)
+        surplus = model.named(outcomes + each - model.parameter(needs))
+        return shortfall, cp.sum(cp.multiply(model.parameter(rate), surplus))
     shortfall = shortfalls(model, day, day.need.shape)
     delivered = central - worst(model, day, stays.region, -outcomes, "vehicles")
     model.require(delivered + shortfall >= model.parameter(day.need))
-    return shortfall
+    return shortfall, 0.0
 
 
 def stay_costs(offer: Offer) -> cp.Expression:

@@ -31,7 +31,7 @@ def solve_over_needs(
         raise InputError("constraints cannot be combined with recourse in energy; drop one of them")
     assert problem.stays.centre is not None
     top = terms.Offer(model, day)
-    shortfall = terms.meet_needs(top)
+    shortfall, _ = terms.meet_needs(top)
     presence = day.of_vehicles(problem.stays.centre) * day.allowed
     own = recourse.structure == "own"
     masks = _causal(day, own)

@@ -74,6 +74,11 @@ def formulate(problem: Problem) -> Formulation:
     energy, weights = _energy_term(problem, need, hours * per_kw)
     cost, bill, links = _bill(problem, price)
     site_terms, site_cost, fixed_cost = _site_terms(problem, kw, per_kw, links)
+    if (refund := problem.refund()) is not None:
+        # The surplus is delivered − need + shortfall; `_energy_term` has the last part.
+        refund = hours * weights * refund * (open_steps > 0).unsqueeze(-1)
+        cost = cost - per_kw * (refund.unsqueeze(-2) @ energy.rows).squeeze(-2)
+        fixed_cost = fixed_cost + (kw * refund * energy.offset).sum((1, 2))
     base = problem.base_load
     extra = 0 if links is None else links.shape[-2]
     program = Program(
@@ -160,6 +165,8 @@ def _energy_term(problem: Problem, need: Tensor, per_kwh: Tensor) -> tuple[Term,
         needs = need.expand_as(weights) if stays.need_factors is None else need * stays.need_factors
         if shortfall_price is None:
             return Term(Cone.ORTHANT, relief, rows, needs, price), weights
+        if (refund := problem.refund()) is not None:
+            price = (price - per_kwh * refund).clamp(min=1e-7)
         return Term(Cone.ORTHANT, Relief.EACH, rows, needs, price * weights), weights
     if isinstance(stays.region, UnitBall):
         need = pad(need, (0, rows.shape[-2] - 1))

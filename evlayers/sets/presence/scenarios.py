@@ -1,6 +1,7 @@
 """Sets over `K` scenarios of each vehicle's own stay."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import torch
@@ -162,6 +163,25 @@ class Expected(OverScenarios):
         if "need_factors" in self.quantities:
             factors = self.value("need_factors", days, (count,)).expand(scenarios.shape[:-1])
         return Stays(None, scenarios, Mixture(weights_on(self, days, count)), need_factors=factors)
+
+
+class Visits(Expected):
+    """`Expected` over whole visits, each a stay with its need, that bills no more than the need.
+
+    A full vehicle takes nothing more. What a visit is offered beyond its need is taken off its bill
+    at the lowest price of its stay: exact at a flat price, and otherwise the closest convex bound
+    of that form from above.
+    """
+
+    def forward(self, days: Days) -> Stays:
+        return refunded(super().forward(days), days.price)
+
+
+def refunded(stays: Stays, price: Tensor) -> Stays:
+    """The scenarios `stays`, with a surplus refunded at each one's lowest `price` (B, T)."""
+    assert stays.directions is not None
+    highest = price.amax(-1)[:, None, None, None]
+    return replace(stays, refund=price[:, None, None].where(stays.directions > 0, highest).amin(-1))
 
 
 def open_slots(days: Days) -> Tensor:
