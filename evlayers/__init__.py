@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from evlayers.calibration.saved.storage import load_run, save_run
     from evlayers.calibration.training import train
     from evlayers.calibration.walk_forward import walk_forward
+    from evlayers.circuits import Circuits
     from evlayers.config.file import load_config
     from evlayers.control.replanning import replan, roll
     from evlayers.control.top_up import top_up
@@ -33,6 +34,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ChargingLayer",
+    "Circuits",
     "Context",
     "Costs",
     "Days",
@@ -79,6 +81,7 @@ _MODULES = {
 }
 _HOMES = {
     "ChargingLayer": "layer",
+    "Circuits": "circuits",
     "Context": "sets.parameters",
     "Costs": "plan",
     "Days": "days",

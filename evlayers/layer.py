@@ -127,6 +127,7 @@ class ChargingLayer(nn.Module):
             ),
             iterations=solution.iterations,
             rule=solution.rule,
+            constrained=self.constraints is not None,
         )
 
     def problem(self, days: Days) -> Problem:
@@ -149,14 +150,22 @@ class ChargingLayer(nn.Module):
                 "drop the presence set, or use energy.Interval"
             )
         max_power = days.charger_limits()
-        open_steps = torch.arange(days.steps, device=days.device) >= days.first_step
+        allowed = stays.possible() & (max_power > 0)[..., None]
+        if days.first_step:
+            allowed = allowed & (torch.arange(days.steps, device=days.device) >= days.first_step)
+        circuits = days.circuits if days.vehicles else None
+        if circuits is not None:
+            # A limit of zero would leave the solver no interior.
+            off = circuits.limit == 0
+            allowed = allowed & ~circuits.reach(off)
+            circuits = replace(circuits, limit=circuits.limit.masked_fill(off, math.inf))
         return Problem(
             price=days.price,
             price_errors=price_errors,
             stays=stays,
             need=need,
             max_power=max_power,
-            allowed=stays.possible() & (max_power > 0)[..., None] & open_steps,
+            allowed=allowed,
             site_limit=None if days.site_limit is None else days.site_limits(),
             base_load=days.base_loads(),
             peak_so_far=days.peak_so_far,
@@ -165,6 +174,7 @@ class ChargingLayer(nn.Module):
             smoothing=float(self.smoothing),
             constraints=self.constraints,
             recourse=recourse or need_recourse,
+            circuits=circuits,
         )
 
     def extra_repr(self) -> str:
@@ -296,11 +306,16 @@ def _narrowed(power: Tensor, problem: Problem, dtype: torch.dtype) -> Tensor:
     if dtype == torch.float64:
         return power
     rounding = torch.finfo(dtype).eps
-    if problem.site_limit is None:
+    if problem.site_limit is None and problem.circuits is None:
         return (power * (1 - rounding)).to(dtype)
     with torch.no_grad():
-        room = problem.site_limit * (1 - 4 * rounding) - problem.base_load
-        room = (room - 4 * rounding * problem.base_load.abs()).clamp(min=0)
-        total = power.sum(1)
-        factor = (room / total.where(total > 0, 1.0)).clamp(max=1 - rounding)
-    return (power + power.detach() * (factor[:, None] - 1)).to(dtype)
+        factor = torch.full_like(power[:, :1, :], 1 - rounding)
+        if problem.site_limit is not None:
+            room = problem.site_limit * (1 - 4 * rounding) - problem.base_load
+            room = (room - 4 * rounding * problem.base_load.abs()).clamp(min=0)
+            total = power.sum(1)
+            factor = factor.minimum((room / total.where(total > 0, 1.0))[:, None])
+        if (circuits := problem.circuits) is not None:
+            loads = circuits.loads(power) + 4 * rounding * circuits.weights.abs() @ power
+            factor = factor.minimum(circuits.share(loads))
+    return (power + power.detach() * (factor - 1)).to(dtype)

@@ -76,6 +76,7 @@ class Plan:
         costs: what `replay` charges.
         iterations: (B,) interior-point iterations on the native backend.
         rule: with recourse, how power follows what turns up.
+        constrained: whether it keeps constraints of the user's own, which sharing could break.
     """
 
     power: Tensor
@@ -89,3 +90,4 @@ class Plan:
     costs: Costs
     iterations: Tensor | None = None
     rule: Rule | None = None
+    constrained: bool = False

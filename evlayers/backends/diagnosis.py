@@ -67,7 +67,7 @@ def _needs_too_high(problem: Problem, solve: Solver) -> Verdict | None:
         smoothing=0.0,
         max_power=problem.max_power.clamp(max=1e3 * float(need.sum()) / problem.step_hours),
     )
-    alone = solve(replace(least, site_limit=None))
+    alone = solve(replace(least, site_limit=None, circuits=None))
     short = alone.shortfall[0] - _NEGLIGIBLE * need.sum()
     if alone.converged.all() and (short > 0).any():
         vehicle, *others = (short > 0).nonzero().flatten().tolist()
@@ -79,13 +79,18 @@ def _needs_too_high(problem: Problem, solve: Solver) -> Verdict | None:
         if others:
             cause += f", and {len(others)} more cannot be filled either"
         return Status.INFEASIBLE, f"{cause}; {advice}"
+    limits = []
     if problem.site_limit is not None:
-        together = solve(least)
+        limits.append(("the site limit lets", "site_limit", replace(least, circuits=None)))
+    if problem.circuits is not None:
+        limits.append(("the circuits let", "circuits.limit", least))
+    for subject, field, limited in limits:
+        together = solve(limited)
         lack, total = float(together.shortfall.sum()), float(need.sum())
         if together.converged.all() and lack > _NEGLIGIBLE * total:
             wanted, possible = _apart(total, total - lack)
-            cause = f"the vehicles need {wanted} kWh and the site limit lets through {possible}"
-            return Status.INFEASIBLE, f"{cause}; raise site_limit, or {advice}"
+            cause = f"the vehicles need {wanted} kWh and {subject} through {possible}"
+            return Status.INFEASIBLE, f"{cause}; raise {field}, or {advice}"
     return None
 
 
@@ -98,6 +103,8 @@ def _cost_without_floor(problem: Problem, solve: Solver) -> Verdict | None:
     if problem.site_limit is not None:
         open_steps = open_steps & problem.site_limit.isinf()
     allowed = problem.allowed & open_steps.unsqueeze(1) & problem.max_power.isinf().unsqueeze(-1)
+    if problem.circuits is not None:
+        allowed = allowed & ~problem.circuits.reach(problem.circuits.limit.isfinite())
     if not allowed.any():
         return None
     ray = solve(
@@ -107,6 +114,7 @@ def _cost_without_floor(problem: Problem, solve: Solver) -> Verdict | None:
             max_power=torch.ones_like(problem.max_power),
             allowed=allowed,
             site_limit=None,
+            circuits=None,
             base_load=torch.zeros_like(problem.base_load),
             peak_so_far=None,
             costs=replace(problem.costs, quadratic_cost=0.0),
@@ -154,6 +162,7 @@ def _one_day(problem: Problem, day: int) -> Problem:
         cut_fields(problem),
         price_errors=None if errors is None else cut_set(errors, 1),
         stays=cut_set(problem.stays, 2),
+        circuits=problem.circuits and problem.circuits.map(cut),
         costs=replace(problem.costs, quadratic_cost=cut(problem.costs.quadratic_cost, 2)),
     )
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from evlayers.circuits import Circuits
 from evlayers.plan import Costs, Rule, Status
 from evlayers.sets.base import PriceErrors, Stays
 from evlayers.sets.rules import NeedRecourse, StayRecourse
@@ -53,6 +54,7 @@ class Problem:
         smoothing: `ε`, money per kW².
         constraints: the user's own, in CVXPY.
         recourse: what the plan may wait to see.
+        circuits: in their full shapes. Limits are above zero, and possibly infinite.
     """
 
     price: Tensor
@@ -69,6 +71,7 @@ class Problem:
     smoothing: float
     constraints: Constraints | None = None
     recourse: NeedRecourse | StayRecourse | None = None
+    circuits: Circuits | None = None
 
     def refund(self) -> Tensor | None:
         """(B, N, K) the stays' refund, at most the shortfall price, which keeps the cost convex."""

@@ -1,7 +1,9 @@
 import math
 
+import numpy as np
 import pytest
 import torch
+from torch.utils.data import DataLoader, StackDataset
 
 import evlayers as ev
 from tests.sets.samples import sample
@@ -50,3 +52,41 @@ def test_selecting_and_casting_reach_every_tensor():
     one = days[1].to(torch.float32)
     assert (len(one), one.arrived.dtype) == (1, torch.bool)
     assert torch.equal(one.site_limit, days.site_limit[1:2].float())
+
+
+@pytest.mark.parametrize("index", [1, np.int64(1), torch.tensor(1)])
+def test_any_integer_gives_a_batch_of_one(index):
+    assert torch.equal(sample()[index].price, sample().price[1:])
+
+
+def test_a_data_loader_batches_days_and_pairs_of_days():
+    days = sample(days=5).replace(circuits=ev.Circuits(torch.ones(2, 3), torch.ones(2)))
+    batches = list(DataLoader(StackDataset(days, days.replace(price=-days.price)), batch_size=3))
+    assert torch.equal(batches[0][1].price, -days.price[:3])
+    assert torch.equal(batches[1][0].circuits.limit, days.circuits.limit[3:])
+
+
+def test_joining_pads_vehicles_and_keeps_what_an_absent_field_means():
+    small = sample(days=1, vehicles=2).replace(max_power=7.0, site_limit=None, base_load=None)
+    both = ev.Days.cat([small, sample(days=1).replace(arrived=torch.ones(1, 3))])
+    assert both.max_power[0, :2].tolist() == [7, 7]
+    assert both.site_limit[0].isinf().all()
+    assert not (both.base_load[0].any() or both.presence[0, 2].any() or both.energy[0, 2])
+    assert both.arrived.tolist() == [[False] * 3, [True] * 3]
+    with pytest.raises(ev.InputError, match="differ in step_hours"):
+        ev.Days.cat([small, small.replace(step_hours=1)])
+    with pytest.raises(ev.InputError, match="only some of the batches have peak_so_far"):
+        ev.Days.cat([small, small.replace(peak_so_far=torch.ones(1))])
+
+
+def test_selecting_vehicles_and_steps_reaches_every_field():
+    circuits = ev.Circuits(torch.arange(6).view(2, 3), torch.arange(24).view(2, 2, 6))
+    days = sample().replace(circuits=circuits, vehicle_features=torch.rand(2, 3, 4), first_step=3)
+    some = days.select(vehicles=torch.tensor([[2, 0], [1, 2]]), steps=slice(1, 5)).replace()
+    assert some.first_step == 2
+    assert some.circuits.weights.tolist() == [[[2, 0], [5, 3]], [[1, 2], [4, 5]]]
+    assert torch.equal(some.circuits.limit, days.circuits.limit[..., 1:5])
+    assert torch.equal(some.presence[0], days.presence[0, [2, 0], 1:5])
+    assert torch.equal(
+        some.vehicle_features[1], days.select(vehicles=slice(1, 3)).vehicle_features[1]
+    )

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from evlayers.backends.problem import Problem
+from evlayers.circuits import Circuits
 from evlayers.sets.regions import Box
 
 # Fleets are rounded up to a multiple of this, so that days of like size share a compiled layer.
@@ -20,6 +21,7 @@ class Day:
         need: (M,) in units of energy.
         price: (T,) units of cost for a unit of energy.
         base_load: (T,) in units of power.
+        circuits: those of the day, on the `M` vehicles, with limits for power in kW.
     """
 
     def __init__(self, problem: Problem, index: int) -> None:
@@ -46,6 +48,14 @@ class Day:
         self.need = need[self.vehicles] * self.real / self.kwh
         self.price = self.of_day(problem.price) * self.kwh / self.money
         self.base_load = self.of_day(problem.base_load) / self.kw
+        self.circuits = problem.circuits and problem.circuits.map(self.of_day)
+        if self.circuits is not None:
+            weights, angles = self.circuits.weights, self.circuits.angles
+            self.circuits = Circuits(
+                weights[:, self.vehicles] * self.real,
+                self.circuits.limit,
+                None if angles is None else angles[:, self.vehicles],
+            )
 
     def of_day(self, tensor: Tensor) -> Tensor:
         """From (B or 1, ...) to (...)."""
@@ -73,6 +83,8 @@ class Day:
                 room = self.of_day(self.problem.site_limit) - self.of_day(self.problem.base_load)
                 total = within.sum(0)
                 within *= (room / total.where(total > 0, 1.0)).clamp(0, 1)
+            if self.circuits is not None:
+                within *= self.circuits.share(self.circuits.loads(within))
         # Only rounding is cut away, so the gradient stays the solver's.
         return self.to_fleet(within + (power - power.detach()))
 

@@ -1,5 +1,7 @@
 """The charging problem in CVXPY, term by term, in the units of `Day`."""
 
+from collections.abc import Sequence
+
 import cvxpy as cp
 import torch
 from torch import Tensor
@@ -38,7 +40,7 @@ def in_user_units(day: Day, cost: Tensor, power: Tensor, shortfall: Tensor) -> d
 
 
 class Offer:
-    """Power (M, T) within the charger and site limits, and the costs that depend on it alone.
+    """Power (M, T) within every limit, and the costs that depend on it alone.
 
     Where power is not allowed, its variable is cut off from the problem and pressed to zero by the
     cost `idle`. Bounds of `0 ≤ y ≤ 0` would leave the solver no interior, and the derivative no
@@ -54,6 +56,8 @@ class Offer:
         model.require(self.power >= 0)
         self.limit_chargers(self.power)
         self.limit_site(self.load)
+        if day.circuits is not None:
+            self.limit_circuits(self.on_circuits(cp.multiply(self.allowed, self.power)))
 
     def load_under(self, presence: cp.Expression) -> cp.Variable:
         drawn = cp.sum(cp.multiply(presence, self.power), axis=0)
@@ -67,6 +71,23 @@ class Offer:
     def limit_site(self, load: cp.Expression) -> None:
         if self.day.problem.site_limit is not None:
             self._limit(load, self.day.of_day(self.day.problem.site_limit))
+
+    def on_circuits(self, power: cp.Expression) -> list[cp.Variable]:
+        """The real and any imaginary part of each circuit's sum, for a largest weight of 1."""
+        assert self.day.circuits is not None
+        parts = self.day.circuits.components() / self._largest_weights()[:, None]
+        drawn = self.model.named(power)
+        return [self.model.named(self.model.parameter(part) @ drawn) for part in parts.unbind(1)]
+
+    def limit_circuits(self, parts: Sequence[cp.Expression]) -> None:
+        assert self.day.circuits is not None
+        limit = self.day.circuits.limit / self._largest_weights()
+        if len(parts) == 1:
+            return self._limit(parts[0], limit)
+        finite = self.model.parameter(limit.isfinite())
+        sums = cp.vstack([cp.vec(cp.multiply(finite, part), order="C") for part in parts])
+        bounds = (limit / self.day.kw).where(limit.isfinite(), 1.0)
+        self.model.require(cp.SOC(self.model.parameter(bounds.flatten()), sums))
 
     def along(self, rows: Tensor) -> cp.Expression:
         """(M,) each vehicle's `rowᵀpower`, for `rows` (M, T)."""
@@ -137,6 +158,11 @@ class Offer:
             ):
                 raise InputError("constraints holds an integer variable, which is not convex")
         model.require(*constraints)
+
+    def _largest_weights(self) -> Tensor:
+        assert self.day.circuits is not None
+        largest = self.day.circuits.weights.detach().abs().amax(-1, keepdim=True)
+        return largest.where(largest > 0, 1.0)
 
     def _limit(self, values: cp.Expression, kw: Tensor) -> None:
         # Where there is no limit the row reads 0 ≤ 1.

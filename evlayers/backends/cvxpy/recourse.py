@@ -29,6 +29,10 @@ def solve_over_needs(
     problem, model = day.problem, Model()
     if problem.constraints is not None:
         raise InputError("constraints cannot be combined with recourse in energy; drop one of them")
+    if day.circuits is not None and day.circuits.angles is not None:
+        raise InputError(
+            "circuits with angles cannot be combined with recourse in energy; use energy.Interval"
+        )
     assert problem.stays.centre is not None
     top = terms.Offer(model, day)
     shortfall, _ = terms.meet_needs(top)
@@ -39,6 +43,10 @@ def solve_over_needs(
 
     model.require(sum(cp.pos(gain) for gain in gains) <= top.power)
     top.limit_chargers(top.power + sum(cp.neg(gain) for gain in gains))
+    if day.circuits is not None:
+        (highest,) = top.on_circuits(cp.multiply(top.allowed, top.power))
+        changes = [-model.above(cp.neg(gains[0]))] if own else gains
+        top.limit_circuits([highest + sum(cp.neg(top.on_circuits(x)[0]) for x in changes)])
     on_site = gains[0] if own else cp.vstack([cp.sum(gain, axis=0) for gain in gains])
     if _load_has_a_cost(day):
         # Those costs are charged at the highest needs, so no other needs may load a step more.

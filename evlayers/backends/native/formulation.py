@@ -39,6 +39,8 @@ def unsupported(problem: Problem) -> str | None:
     stays, errors, costs = problem.stays, problem.price_errors, problem.costs
     if costs.production_cost is not None:
         return "a production cost written in CVXPY"
+    if problem.circuits is not None:
+        return "circuits"
     if errors is not None:
         is_box = type(errors.region) is Box and errors.directions is None
         if not is_box and type(errors.region) not in _CONES:
