@@ -176,7 +176,7 @@ class _Tally:
         yield "sessions", f"{self.sessions:,}"
         yield "expected need", f"{self.expected_kwh:,.1f} kWh"
         yield "offered", f"{self.offered_kwh:,.1f} kWh"
-        yield "not promised", f"{self.shortfall_kwh:z,.1f} kWh"
+        yield "not promised", f"{self.shortfall_kwh:z,.1f} kWh of the expected need"
         yield "peak", f"{self.peak_kw:,.1f} kW"
         if self.minimum:
             yield "lost to rounding", f"{self.rounded_kwh:,.2f} kWh, at {self.minimum:g} kW or more"

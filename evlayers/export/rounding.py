@@ -49,9 +49,8 @@ def round_day(day: "DaySchedule", minimum: float) -> tuple["DaySchedule", float]
     ceiling = np.minimum(day.site_limit, np.maximum(day.load.max(), day.base_load + minimum))
     power = round_to_minimum(day.power, minimum, day.max_power, ceiling - day.base_load)
     lost = step_hours(day) * (day.power - power).sum(1).clip(min=0)
-    rounded = replace(
-        day, power=power, load=day.base_load + power.sum(0), shortfall=day.shortfall + lost
-    )
+    shortfall = np.minimum(day.shortfall + lost, day.energy)
+    rounded = replace(day, power=power, load=day.base_load + power.sum(0), shortfall=shortfall)
     return rounded, float(lost.sum())
 
 

@@ -8,7 +8,7 @@ import pytest
 from evlayers import InputError
 from evlayers.calibration.daily.scheduling import schedule
 from evlayers.calibration.evaluation import show_day
-from tests.calibration.sites import SMALL, data, edited, usual_run
+from tests.calibration.sites import SMALL, data, edited, trained, usual_run
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no earlier session|only sets the day)")
 
@@ -82,3 +82,21 @@ def test_a_peak_already_paid_for_is_used():
 def test_bad_requests_are_refused_before_the_first_day(options, message):
     with pytest.raises(InputError, match=message):
         schedule(usual_run(), *data(), **options)
+
+
+@pytest.mark.parametrize(("high", "limit"), [(5.0, 20), (5.0, 0.5), (0.5, 20)])
+def test_what_is_not_promised_is_a_part_of_the_expected_need(high, limit):
+    sets = {"price": {"set": "none"}, "presence": {"set": "none"}, "energy": {"high": high}}
+    changes = {"model": sets, "site": {"limit_kw": limit}, "training": {"epochs": 0}}
+    run = trained(changes | {"costs": {"demand_charge": 0}})
+    (day,) = schedule(run, that_day(), data()[1], policy="classical")
+    delivered = 2 * (day.presence * day.power).sum(1)
+    assert day.shortfall == pytest.approx((day.energy - delivered).clip(min=0), abs=1e-6)
+    if high < 1:
+        assert day.shortfall == pytest.approx(day.energy / 2, abs=1e-4)
+
+
+def test_a_robust_plan_promises_no_more_than_it_offers():
+    (day,) = schedule(usual_run(), that_day(), data()[1], policy="classical")
+    assert (day.shortfall >= day.energy - 2 * day.power.sum(1) - 1e-9).all()
+    assert ((day.shortfall >= 0) & (day.shortfall <= day.energy)).all()

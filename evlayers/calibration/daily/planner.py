@@ -67,6 +67,14 @@ class Planner(nn.Module):
         plan = self.layer(days, warm_start)
         return top_up(plan, days, margin=self._margin) if self.tops_up else plan
 
+    def promised(self, days: Days, plan: Plan) -> Tensor:
+        """(B, N) kWh that `plan` can deliver in the worst case of the presence set."""
+        days = self.corrected(days)
+        if self.layer.presence is not None:
+            return self.layer.presence.worst_case(days, plan).delivered
+        power = plan.power if plan.rule is None else plan.rule.apply(days)
+        return days.step_hours * (days.presence * power).sum(-1)
+
     def corrected(self, days: Days) -> Days:
         """The days as the layer sees them."""
         changes = {}

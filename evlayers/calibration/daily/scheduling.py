@@ -4,7 +4,7 @@ import datetime
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,8 @@ class DaySchedule:
         load: (T,) kW offered by the site, base load included.
         price: (T,) forecast per kWh.
         energy: (N,) kWh that each vehicle is expected still to need.
-        shortfall: (N,) kWh that the plan cannot promise.
+        shortfall: (N,) kWh of `energy` that the plan cannot promise: what it would not deliver in
+            the worst case of its presence set.
         presence: (N, T) expected share of each step.
         max_power: (N,) kW.
         site_limit: (T,) kW, infinite where there is none.
@@ -113,6 +114,8 @@ def schedule(
                     so_far = _progress(batch, sessions.frame, now, peak_so_far)
                     seen = revise(seen, so_far, batch.outlook)
                 plan = planner(seen)
+                lacking = (seen.energy - planner.promised(seen, plan)).clamp(min=0)
+                plan = replace(plan, shortfall=lacking.minimum(seen.energy))
             yield from _by_day(batch, seen, plan, sessions.frame)
             done += len(batch)
             (progress or quiet)("scheduling", done, len(days))
