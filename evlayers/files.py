@@ -1,9 +1,12 @@
 """Writing a file so that a kill or a full disk leaves the earlier one whole."""
 
+import errno
 import os
 import secrets
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import takewhile
 from pathlib import Path
 
 from evlayers.errors import InputError
@@ -35,16 +38,55 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 @contextmanager
 def writing(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Report a refusal by the file system under the name that the user gave."""
+    """Report a refusal by the file system under the name that the user gave.
+
+    What is written is often computed inside the block, so any other error passes as it is.
+    """
     try:
         yield
-    except BrokenPipeError:
-        raise
-    except (FileExistsError, NotADirectoryError):
-        raise InputError(f"cannot write {path}: a part of that path is not a folder") from None
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else error
+        if not _refuses(error, Path(path)):
+            raise
+        if isinstance(error, FileExistsError | NotADirectoryError):
+            raise InputError(f"cannot write {path}: a part of that path is not a folder") from None
+        cause = os.strerror(error.errno or 0)
         raise InputError(f"cannot write {path}: {cause}; choose another place") from None
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Keep other trainings out of `folder`, until the block or the process ends.
+
+    Folders that this made are removed again if they stay empty.
+    """
+    with writing(folder):
+        chain = (folder.absolute(), *folder.absolute().parents)
+        missing = list(takewhile(lambda path: not path.exists(), chain))
+        if not chain[len(missing)].is_dir():
+            raise InputError(
+                f"cannot write {folder}: {chain[len(missing)]} is a file; give a folder"
+            )
+        folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as held:
+        if sys.platform != "win32":
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            held.callback(os.close, descriptor)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"another training is writing to {folder}; wait for it, or choose another --out"
+                ) from None
+            except OSError:
+                pass  # some network file systems lock no folders
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                for path in missing:
+                    path.rmdir()
 
 
 def sync(path: Path) -> None:
@@ -57,3 +99,14 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def _refuses(error: OSError, path: Path) -> bool:
+    """Whether the error is the file system's answer about `path`, its temporary or its folders."""
+    if error.errno in (None, errno.ENOMEM, errno.EPIPE):
+        return False
+    if not isinstance(error.filename, str | os.PathLike):
+        return True
+    named, target = Path(os.path.realpath(error.filename)), Path(os.path.realpath(path))
+    temporary = named.parent == target.parent and named.suffix == ".partial"
+    return temporary or target.is_relative_to(named) or named.parent == target

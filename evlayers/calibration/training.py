@@ -1,7 +1,5 @@
 """The main job: fit a site's sets, tune the baselines, and train the layer."""
 
-import hashlib
-import json
 import math
 import warnings
 from collections.abc import Callable
@@ -19,6 +17,7 @@ from evlayers.calibration.daily.policies import CAPPED, happened
 from evlayers.calibration.daily.search import scaled_planner, search_radii, tune_cap
 from evlayers.calibration.daily.sizing import size_for_good
 from evlayers.calibration.inputs import Split, complete, site_days, split_days
+from evlayers.calibration.saved.identity import identity, require_same
 from evlayers.calibration.saved.run import Run
 from evlayers.calibration.saved.state import State
 from evlayers.config.file import Config
@@ -61,6 +60,9 @@ def train(
     """
     device, progress = resolve_device(device), progress or quiet
     sessions, prices = complete(config, sessions, prices)
+    made_from = identity(config, sessions, prices)
+    if resume is not None:
+        require_same(resume[0], made_from)
     days, history = site_days(config, sessions, prices), History.of(sessions, prices)
     split = split_days(config, days.dates)
     scaling = Scaling.fit(days.between(None, split.validation_from))
@@ -69,13 +71,11 @@ def train(
     starts = fit_starts(config, past.expected, happened(past))
     del past
 
-    identity = _identity(config, history)
     if resume is None:
         caps = _tune_caps(config, training, device, progress)
         report = partial(progress, "searching radii")
         grid = search_radii(config, starts, training, validation, device, report)
     else:
-        _require_same(identity, resume[0])
         caps, grid = resume[0]["caps"], resume[0]["grid"]
 
     factors = grid if config.training.start == "grid" else {}
@@ -87,7 +87,7 @@ def train(
         point = trainer.advance()
         if checkpoint is not None and distributed.is_leader():
             facts, tensors = trainer.to_state()
-            checkpoint(facts | identity | {"caps": caps, "grid": grid}, tensors)
+            checkpoint(facts | made_from | {"caps": caps, "grid": grid}, tensors)
         total = point.epoch if trainer.finished else config.training.epochs
         progress("training", point.epoch, total, f"validation loss {point.validation_loss:,.2f}")
     if failed := sum(point.failed_days for point in trainer.curve):
@@ -109,7 +109,9 @@ def train(
         if len(sizing) and planner.layer.price is not None
     }
     curve, best = trainer.curve, trainer.best_epoch
-    return Run(config, layers, caps, grid, split, curve, best, history, scaling, scores, device)
+    return Run(
+        config, layers, caps, grid, split, curve, best, history, scaling, scores, device, made_from
+    )
 
 
 def _parts(config: Config, days: SiteDays, split: Split) -> tuple[SiteDays, SiteDays, SiteDays]:
@@ -137,24 +139,3 @@ def _tune_caps(
         caps[name] = tune_cap(config, name, days, device)
     progress("tuning caps", len(caps), len(CAPPED))
     return caps
-
-
-def _identity(config: Config, history: History) -> dict[str, str]:
-    """Digests of what a checkpoint depends on. The data may have moved, but not changed."""
-    settings = config.model_dump(mode="json", exclude={"sessions", "prices", "evaluation"})
-    data = hashlib.sha256()
-    for array in history.to_state()[0].values():
-        data.update(array.tobytes())
-    return {
-        "config_digest": hashlib.sha256(json.dumps(settings).encode()).hexdigest(),
-        "data_digest": data.hexdigest(),
-    }
-
-
-def _require_same(identity: dict[str, str], facts: dict[str, Any]) -> None:
-    for key, digest in identity.items():
-        if facts.get(key) != digest:
-            raise InputError(
-                f"the {key.removesuffix('_digest')} has changed since the checkpoint was written; "
-                "restore it, or start again with --overwrite"
-            )

@@ -2,17 +2,18 @@
 
 import argparse
 import tempfile
-from functools import partial
+from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from evlayers.cli import console, inputs
 from evlayers.errors import InputError
-from evlayers.files import writing
+from evlayers.files import claimed, writing
 
 if TYPE_CHECKING:
     from evlayers.calibration.saved.run import Run
     from evlayers.calibration.saved.storage import State
+    from evlayers.config.file import Config
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,9 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, required=True, metavar="RUN", help="the folder to save the run in"
     )
-    again = parser.add_mutually_exclusive_group()
-    again.add_argument("--resume", action="store_true", help="continue an interrupted training")
-    again.add_argument("--overwrite", action="store_true", help="replace the run in that folder")
+    parser.add_argument("--resume", action="store_true", help="continue an interrupted training")
+    parser.add_argument("--overwrite", action="store_true", help="replace the run in that folder")
     inputs.add_data(parser, default="the config's")
 
 
@@ -33,37 +33,15 @@ def run(args: argparse.Namespace) -> int:
     from evlayers.config.file import load_config
 
     config = inputs.with_flags(args, load_config(args.config))
-
-    from evlayers.calibration import distributed
-    from evlayers.calibration.saved import storage
-    from evlayers.calibration.training import train
-
-    # Every process looks at the folder before they meet, and so before the first writes to it.
-    resume = _starting_point(args)
-    if console.leads():
-        _require_writable(args.out)
-    with distributed.process_group(args.device) as device:
-        sessions, prices = inputs.read_data(args, config)
-        try:
-            with console.progress() as progress:
-                trained = train(
-                    config,
-                    sessions,
-                    prices,
-                    device=device,
-                    progress=progress,
-                    checkpoint=partial(storage.save_checkpoint, args.out),
-                    resume=resume,
-                )
-        except KeyboardInterrupt as interruption:
-            if storage.holds_checkpoint(args.out):
-                interruption.add_note("repeat the command with --resume to go on from here")
-            raise
-        if distributed.is_leader():
-            storage.save_run(trained, args.out, overwrite=args.overwrite or resume is not None)
+    with claimed(args.out) if console.leads() else nullcontext():
+        # Every process looks at the folder before they meet, and so before the first writes to it.
+        resume = _starting_point(args)
+        trained = None if resume else _already_finished(args, config)
+        verb = "Already saved" if trained else "Saved"
+        trained = trained or _train(args, config, resume)
     print_training(trained)
     then = f" Next: {inputs.command('evaluate', args.out)}" if trained.split.test_days else ""
-    console.say(f"\nSaved in {args.out}.{then}")
+    console.say(f"\n{verb} in {args.out}.{then}")
     return 0
 
 
@@ -87,34 +65,83 @@ def print_training(trained: "Run") -> None:
     )
 
 
+def _train(args: argparse.Namespace, config: "Config", resume: "State | None") -> "Run":
+    from evlayers.calibration import distributed
+    from evlayers.calibration.saved import storage
+    from evlayers.calibration.training import train
+
+    if console.leads():
+        # Find out now, not after an hour of training.
+        with writing(args.out):
+            tempfile.TemporaryFile(dir=args.out).close()
+    # The only run that this training may replace, now or when it is resumed.
+    replaces = storage.run_mark(args.out)
+
+    def checkpoint(facts: dict[str, Any], tensors: dict[str, Any]) -> None:
+        storage.save_checkpoint(args.out, facts | {"replaces": replaces}, tensors)
+
+    with distributed.process_group(args.device) as device:
+        sessions, prices = inputs.read_data(args, config)
+        try:
+            with console.progress() as progress:
+                trained = train(
+                    config,
+                    sessions,
+                    prices,
+                    device=device,
+                    progress=progress,
+                    checkpoint=checkpoint,
+                    resume=resume,
+                )
+        except KeyboardInterrupt as interruption:
+            if storage.holds_checkpoint(args.out):
+                interruption.add_note("repeat the command with --resume to go on from here")
+            raise
+        if distributed.is_leader():
+            allowed = args.overwrite or storage.run_mark(args.out) == replaces
+            storage.save_run(trained, args.out, overwrite=allowed)
+    return trained
+
+
 def _starting_point(args: argparse.Namespace) -> "State | None":
     """The checkpoint to continue from, once it is clear that nothing is lost unasked."""
     from evlayers.calibration.saved import storage
 
-    unfinished = storage.holds_checkpoint(args.out)
+    unfinished, mark = storage.holds_checkpoint(args.out), storage.run_mark(args.out)
     if args.resume and unfinished:
-        return storage.load_checkpoint(args.out)
-    if args.overwrite:
+        state = storage.load_checkpoint(args.out)
+        return state if args.overwrite or mark in (None, state[0].get("replaces")) else None
+    if args.resume and not mark:
+        console.note(f"{args.out} holds no checkpoint, so training starts from the beginning")
+    if args.resume or args.overwrite:
         return None
     if unfinished:
         raise InputError(
             f"{args.out} holds an unfinished training; continue it with --resume, "
             "or start again with --overwrite"
         )
-    if storage.holds_run(args.out):
+    if mark:
         raise InputError(
             f"{args.out} already holds a finished run; choose another --out, "
             "or replace it with --overwrite"
         )
-    if args.resume:
-        console.note(f"{args.out} holds no checkpoint, so training starts from the beginning")
     return None
 
 
-def _require_writable(folder: Path) -> None:
-    """Find out now, not after an hour of training. Nothing is left behind."""
-    with writing(folder):
-        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-        if not nearest.is_dir():
-            raise InputError(f"cannot write {folder}: {nearest} is a file; give a folder")
-        tempfile.TemporaryFile(dir=nearest).close()
+def _already_finished(args: argparse.Namespace, config: "Config") -> "Run | None":
+    """With --resume, the folder's run if it is what this command would make."""
+    from evlayers.calibration.inputs import complete
+    from evlayers.calibration.saved import identity, storage
+
+    if not (args.resume and storage.holds_run(args.out)):
+        return None
+    found = storage.load_run(args.out)
+    then = found.made_from or identity.identity_of_0_1(found.config, found.history)
+    now = identity.identity(config, *complete(config, *inputs.read_data(args, config)))
+    clause = identity.change(then, now)
+    if clause and not args.overwrite:
+        raise InputError(
+            f"{args.out} holds a finished run, and {clause} since it was trained; choose another "
+            "--out, or add --overwrite to replace it"
+        )
+    return None if clause else found

@@ -49,7 +49,6 @@ def test_every_command_has_help(evlayers, capsys, command):
         ("train {site}/config.toml", ["--out"]),
         ("train {site}/absent.toml --out {tmp}/run", ["absent.toml"]),
         ("train {site}/config.toml --out {run}", ["already holds", "--overwrite"]),
-        ("train {site}/config.toml --out {run} --resume", ["finished run"]),
         ("train {site}/config.toml --out {site}/prices.csv/run", ["prices.csv is a file"]),
         ("train {site}/config.toml --out {tmp}/run --sessions absent.csv", ["absent.csv"]),
         ("train {site}/config.toml --out {tmp}/run --device cuda:99", ["cuda:99", "'cpu'"]),

@@ -40,6 +40,7 @@ class Run:
         scaling: how features are standardised.
         price_scores: with a stated coverage, each planner's scores on the days that sized it.
         device: where the layers are.
+        made_from: the `identity` of its config and data; None for a run of release 0.1.
     """
 
     config: Config
@@ -53,6 +54,7 @@ class Run:
     scaling: Scaling
     price_scores: dict[str, Tensor]
     device: torch.device
+    made_from: dict[str, Any] | None = None
 
     def __repr__(self) -> str:
         return f"<Run: epoch {self.best_epoch}, trained on days before {self.split.test_from}>"
@@ -101,6 +103,7 @@ class Run:
             "curve": [asdict(point) for point in self.curve],
             "best_epoch": self.best_epoch,
             "history": drivers,
+            "made_from": self.made_from,
         }
         return facts, tensors
 
@@ -137,4 +140,5 @@ class Run:
             Scaling.from_arrays(arrays("scaling")),
             section("price_scores", tensors),
             device,
+            facts.get("made_from"),
         )

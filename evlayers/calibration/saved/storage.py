@@ -99,6 +99,13 @@ def load_checkpoint(folder: Path) -> State:
     return manifest["run"], tensors
 
 
+def run_mark(folder: Path) -> str | None:
+    """What tells the folder's run from any other; None if it holds none."""
+    if not holds_run(folder):
+        return None
+    return hashlib.sha256(b"".join((folder / _MANIFEST).read_bytes().split())).hexdigest()
+
+
 def holds_run(folder: Path) -> bool:
     return (folder / _MANIFEST).exists()
 
@@ -152,7 +159,9 @@ def _verify(manifest: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         raise ValueError("it has changed since it was saved")
 
 
-def _damaged(what: str, error: Exception, remedy: str) -> InputError:
+def _damaged(what: str, error: Exception, remedy: str) -> Exception:
+    if isinstance(error, torch.OutOfMemoryError) or "allocate memory" in str(error):
+        return MemoryError(str(error))
     if isinstance(error, _TooNew):
         return InputError(str(error))
     if isinstance(error, safetensors.SafetensorError):
