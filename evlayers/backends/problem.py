@@ -55,6 +55,7 @@ class Problem:
         constraints: the user's own, in CVXPY.
         recourse: what the plan may wait to see.
         circuits: in their full shapes. Limits are above zero, and possibly infinite.
+        smoothing_weights: (B, T) factors on `smoothing`, where it differs by step.
     """
 
     price: Tensor
@@ -72,6 +73,7 @@ class Problem:
     constraints: Constraints | None = None
     recourse: NeedRecourse | StayRecourse | None = None
     circuits: Circuits | None = None
+    smoothing_weights: Tensor | None = None
 
     def refund(self) -> Tensor | None:
         """(B, N, K) the stays' refund, at most the shortfall price, which keeps the cost convex."""

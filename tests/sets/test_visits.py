@@ -1,5 +1,7 @@
 """Whole visits as scenarios, against each visit lived through step by step."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -44,3 +46,15 @@ def test_the_backends_agree_and_never_understate_the_cost(seed):
     native, reference = (planned(price, backend) for backend in ("native", "cvxpy"))
     assert float(native.objective) == pytest.approx(float(reference.objective), abs=1e-6)
     assert lived(native.power.detach()[0, 0], price) <= float(native.objective) + 1e-6
+
+
+@pytest.mark.parametrize("backend", ["native", "cvxpy"])
+def test_smoothing_that_differs_by_step_shares_energy_in_inverse_proportion(backend):
+    class Weighted(ev.ChargingLayer):
+        def problem(self, days):
+            return replace(super().problem(days), smoothing_weights=double([[1, 2, 4]]))
+
+    days = ev.Days(double([[0.1] * 3]), torch.ones(1, 1, 3), double([[7.0]]))
+    plan = Weighted(smoothing=0.01, backend=backend)(days)
+    assert torch.allclose(plan.power, double([4, 2, 1]), atol=1e-5)
+    assert float(plan.objective) == pytest.approx(0.7 + 0.005 * 28, abs=1e-7)

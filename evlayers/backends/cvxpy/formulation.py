@@ -202,9 +202,12 @@ def shortfall_cost(model: Model, day: Day, shortfall: cp.Expression) -> cp.Expre
 def smoothing_cost(model: Model, day: Day, power: cp.Expression) -> cp.Expression:
     if not day.problem.smoothing:
         return cp.Constant(0.0)
-    rate = model.parameter(day.problem.smoothing / 2 * day.kw**2 / day.money, nonneg=True)
+    rate = day.problem.smoothing / 2 * day.kw**2 / day.money
     # A cone for each entry keeps the derivative sparse, where one for the sum would make it dense.
-    return rate * cp.sum(cp.square(power))
+    if day.problem.smoothing_weights is None:
+        return model.parameter(rate, nonneg=True) * cp.sum(cp.square(power))
+    rates = model.parameter(rate * day.of_day(day.problem.smoothing_weights), nonneg=True)
+    return cp.sum(cp.square(power) @ rates)
 
 
 def meet_needs(offer: Offer) -> tuple[cp.Variable, cp.Expression | float]:

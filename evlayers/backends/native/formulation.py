@@ -83,9 +83,10 @@ def formulate(problem: Problem) -> Formulation:
         fixed_cost = fixed_cost + (kw * refund * energy.offset).sum((1, 2))
     base = problem.base_load
     extra = 0 if links is None else links.shape[-2]
+    smoothing, weights_by_step = problem.smoothing * kw * per_kw, problem.smoothing_weights
     program = Program(
         cost=(cost + (site_cost + 2 * per_kw * (quadratic * base).unsqueeze(1))).expand_as(allowed),
-        smoothing=problem.smoothing * kw * per_kw,
+        smoothing=smoothing if weights_by_step is None else smoothing * weights_by_step[:, None],
         upper=problem.max_power.unsqueeze(-1) / kw,
         allowed=allowed,
         level=level.unsqueeze(-1) / kw,

@@ -68,7 +68,7 @@ class Program:
 
     Attributes:
         cost: (B, N, T).
-        smoothing: (B, 1, 1).
+        smoothing: (B, 1, 1 or T).
         upper: (B, N, 1), possibly infinite.
         allowed: (B, N, T) bool.
         level: (B, N, 1) a typical power, to start from.

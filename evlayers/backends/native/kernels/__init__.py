@@ -104,8 +104,8 @@ class _Call:
                     if (value := getattr(source, name)) is not None:
                         view[:, field, :, : value.shape[-1]] = value.detach().numpy()
         first, last = program.vehicle_terms[0].rows, program.vehicle_terms[-1].rows
-        unused = program.smoothing
-        data = [program.cost, program.smoothing, program.upper, program.curvature, first]
+        unused, smoothing = program.smoothing[..., :1], program.smoothing.expand_as(program.cost)
+        data = [program.cost, smoothing, program.upper, program.curvature, first]
         data += [last if count > 1 else unused, unused if program.links is None else program.links]
         self.data = [*map(_by_day, data), _joined(diagonals, unused), _joined(dense, unused)]
         self.arrays = self.arrays_with(self.table, point)

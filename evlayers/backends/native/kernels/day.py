@@ -72,7 +72,6 @@ class Day(NamedTuple):
     entries: int  # padded steps of all stays
     rows: int
     site_row: int  # the first row of the site's terms
-    smoothing: float
 
     # Where each section starts.
     site_dual: int
@@ -90,6 +89,7 @@ class Day(NamedTuple):
     # The program.
     constant: Pointer  # by section: the residuals at zero
     barrier: Pointer  # by section: 1 for pairs that must stay positive
+    smoothing: Pointer  # by section, for the stays
     curvature: Pointer
     vehicle_rows: Pointer  # each vehicle's rows, then its links
     diagonals: Pointer

@@ -69,7 +69,7 @@ def _compile() -> Any:
             if index >= len(allowed):
                 break
             batch = _one_day(shape, terms, allowed, arrays, index)
-            day = lay_out(shape, batch.allowed, batch.smoothing[0], floats, tables)
+            day = lay_out(shape, batch.allowed, floats, tables)
             # Flags that are not literals, or Numba would compile their takers once for each value.
             inward, outward = index < 0, index >= 0
             pack_program(day, batch, inward)

@@ -130,8 +130,8 @@ def _linearise(day: Day, exact: bool) -> tuple[float, float]:
     primal_size = dual_size = zeros() + 1.0
     for j in range(day.power, day.dual, LANES):
         ceiling = load(stiffness, j + day.headroom - day.power)
-        store(stiffness, j, load(stiffness, j) + ceiling + day.smoothing)
-        store(day.residual, j, load(day.residual, j) + day.smoothing * load(primal, j))
+        store(stiffness, j, load(stiffness, j) + ceiling + load(day.smoothing, j))
+        store(day.residual, j, load(day.residual, j) + load(day.smoothing, j) * load(primal, j))
         primal_size = larger(load(primal, j), primal_size)
     for j in range(day.dual, day.relief, LANES):
         dual_size = larger(distance(load(primal, j), 0.0), dual_size)
@@ -145,9 +145,11 @@ def _objective(day: Day) -> float:
     power, sums = after(day.primal, day.power), zeros()
     for j in range(0, day.stride, LANES):
         sums = sums + load(day.curvature, j) * load(day.primal, j) * load(day.primal, j)
+    for j in range(day.power, day.dual, LANES):
+        sums = sums + load(day.smoothing, j) * load(day.primal, j) * load(day.primal, j)
     return (
         dot(after(day.constant, day.power), power, day.entries)
-        + 0.5 * (day.smoothing * dot(power, power, day.entries) + total(sums))
+        + 0.5 * total(sums)
         + dot(after(day.constant, day.relief), after(day.primal, day.relief), day.rows)
     )
 

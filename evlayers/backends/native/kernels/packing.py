@@ -22,15 +22,13 @@ def memory_needed(shape: Shape) -> tuple[int, int]:
     length = 2 * stride + 2 * shape.fleet * width + 3 * rows
     vehicles = shape.fleet * (height * width + (height + BLOCK) * (height + LANES + width))
     matrices = (4 * stride + 2 * shape.dense_rows + 4) * stride
-    floats = 14 * length + 16 * rows + vehicles + matrices + 4 * (height + LANES)
+    floats = 15 * length + 16 * rows + vehicles + matrices + 4 * (height + LANES)
     cones = shape.fleet * shape.vehicle_terms + shape.terms
     return floats, shape.fleet * at.VEHICLE_COLUMNS + cones * at.TERM_COLUMNS + rows
 
 
 @kernel
-def lay_out(
-    shape: Shape, allowed: Pointer, smoothing: float, memory: Pointer, integers: Pointer
-) -> Day:
+def lay_out(shape: Shape, allowed: Pointer, memory: Pointer, integers: Pointer) -> Day:
     """Find each stay's window, and share out zeroed memory."""
     vehicles = entries = blocks = last_step = 0
     first_step, height = shape.steps, shape.height + shape.links
@@ -58,20 +56,21 @@ def lay_out(
     headroom = dual + 2 * rows
     length, square = headroom + entries + rows, stride * stride
 
-    by_row = after(memory, 14 * length)
+    by_row = after(memory, 15 * length)
     matrices = after(by_row, 16 * rows)
     dense = after(matrices, (4 * stride + shape.dense_rows + 2) * stride + 4 * padded(height))
     vehicle_rows = after(dense, (shape.dense_rows + 1) * stride)
-    used = 14 * length + 16 * rows + 4 * square + (2 * shape.dense_rows + 3) * stride
+    used = 15 * length + 16 * rows + 4 * square + (2 * shape.dense_rows + 3) * stride
     clear(memory, used + 4 * padded(height) + entries * height + blocks)
     cone_table = after(integers, vehicles * at.VEHICLE_COLUMNS)
     return Day(
         shape, vehicles, cones, first_step, span, span + shape.links, stride, entries, rows,
-        site_row, smoothing,
+        site_row,
         stride, 2 * stride, dual, dual + rows, headroom, headroom + entries, length,
         integers, cone_table, after(cone_table, cones * at.TERM_COLUMNS),
         constant=memory,
         barrier=after(memory, length),
+        smoothing=after(memory, 14 * length),
         curvature=after(dense, shape.dense_rows * stride),
         vehicle_rows=vehicle_rows,
         diagonals=by_row,
@@ -177,6 +176,7 @@ def transfer_point(day: Day, batch: Batch, outward: bool) -> None:
 def pack_program(day: Day, batch: Batch, outward: bool) -> None:
     shape, table = day.shape, batch.table
     transfer_stays(day, after(day.constant, day.power), batch.cost, outward)
+    transfer_stays(day, after(day.smoothing, day.power), batch.smoothing, outward)
     transfer_sums(day, day.curvature, batch.curvature, outward)
     transfer_rows(day, after(day.constant, day.dual), table, at.OFFSET, outward)
     transfer_rows(day, after(day.constant, day.relief), table, at.PRICE, outward)
