@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from evlayers.days import Days
     from evlayers.errors import InputError, SolveError
     from evlayers.layer import ChargingLayer
-    from evlayers.plan import Costs, Plan, Status
+    from evlayers.plan import Costs, MarginalPrices, Plan, Status
     from evlayers.sets import energy, presence, price
     from evlayers.sets.parameters import Context
     from evlayers.simulation.replay import Outcome, replay
@@ -39,6 +39,7 @@ __all__ = [
     "Costs",
     "Days",
     "InputError",
+    "MarginalPrices",
     "Outcome",
     "Plan",
     "Progress",
@@ -86,6 +87,7 @@ _HOMES = {
     "Costs": "plan",
     "Days": "days",
     "InputError": "errors",
+    "MarginalPrices": "plan",
     "Outcome": "simulation.replay",
     "Plan": "plan",
     "Progress": "data.outlook",

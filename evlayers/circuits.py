@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from evlayers.errors import InputError
+from evlayers.trees import changed
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +55,7 @@ class Circuits:
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Circuits":
         """These circuits with `change` applied to each tensor."""
-        angles = None if self.angles is None else change(self.angles)
-        return Circuits(change(self.weights), change(self.limit), angles)
+        return changed(self, change)
 
     def expanded(self, days: int, vehicles: int, steps: int) -> "Circuits":
         """The same circuits in their full shapes."""

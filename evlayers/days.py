@@ -11,8 +11,10 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from evlayers.circuits import Circuits
+from evlayers.derivatives import transformed
 from evlayers.devices import has_values, require_all
 from evlayers.errors import InputError
+from evlayers.trees import changed
 
 Rows = int | slice | Sequence[int] | Tensor
 
@@ -113,7 +115,7 @@ class Days:
     def __getitem__(self, index: Rows) -> "Days":
         """Select days. An integer gives a batch of one."""
         rows = as_rows(index)
-        return self._map(lambda tensor: tensor[rows] if tensor.ndim else tensor)
+        return changed(self, lambda tensor: tensor[rows] if tensor.ndim else tensor)
 
     def select(
         self, *, vehicles: slice | Tensor | None = None, steps: slice | None = None
@@ -161,13 +163,11 @@ class Days:
         like = self.price[:0].to(*args, **kwargs)
         if like.dtype == self.dtype and like.device == self.device:
             return self
-        return self._map(
-            lambda tensor: tensor.to(like if tensor.is_floating_point() else like.device)
-        )
+        return changed(self, mover(like))
 
     def pin_memory(self) -> "Days":
         """The same days in page-locked memory, as a `DataLoader` asks for."""
-        return self._map(lambda tensor: tensor.contiguous().pin_memory())
+        return changed(self, lambda tensor: tensor.contiguous().pin_memory())
 
     def replace(self, **changes: Any) -> "Days":
         """A checked copy with some fields changed."""
@@ -197,12 +197,6 @@ class Days:
 
     def _tensors(self) -> dict[str, Tensor]:
         return {name: value for name, value in self._values().items() if isinstance(value, Tensor)}
-
-    def _map(self, change: Callable[[Tensor], Tensor]) -> "Days":
-        # Selecting and moving keep days valid, so the checks and their synchronisation are skipped.
-        changes = {name: change(x) for name, x in vars(self).items() if isinstance(x, Tensor)}
-        circuits = self.circuits and self.circuits.map(change)
-        return self.replace_unchecked(**changes, circuits=circuits)
 
     def _check_types(self) -> None:
         if not isinstance(self.circuits, Circuits | None):
@@ -257,7 +251,7 @@ class Days:
         else:
             dtype = torch.float32 if torch.float32 in dtypes else torch.get_default_dtype()
         if any(tensor.dtype != dtype for name, tensor in tensors.items() if name != "arrived"):
-            vars(self).update(vars(self._map(lambda tensor: tensor.to(dtype))))
+            vars(self).update(vars(changed(self, lambda tensor: tensor.to(dtype))))
         if self.arrived is not None:
             vars(self)["arrived"] = self.arrived.bool()
 
@@ -267,6 +261,7 @@ class Days:
         }
         if not tensors or not has_values(self.price):
             return
+        transformed()  # refuses vmap, under which no value can be read
         in_phase = self.circuits is not None and self.circuits.angles is None
         ranges = _RANGES | _IN_PHASE if in_phase else _RANGES
         # The extremes settle it in one operator a tensor and one read; NaN fails both comparisons.
@@ -285,6 +280,11 @@ def as_rows(index: Rows) -> Any:
     if isinstance(index, Tensor) and index.ndim == 0:
         return index[None]
     return [int(index)] if isinstance(index, Integral) else index
+
+
+def mover(like: Tensor) -> Callable[[Tensor], Tensor]:
+    """Takes a tensor to the device of `like` and, if it is of floating type, to its dtype."""
+    return lambda tensor: tensor.to(like if tensor.is_floating_point() else like.device)
 
 
 def _nested(values: dict[str, Any]) -> dict[str, Any]:

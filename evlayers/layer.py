@@ -14,17 +14,19 @@ import torch
 from torch import Tensor, nn
 
 from evlayers.backends import native
-from evlayers.backends.diagnosis import diagnose
+from evlayers.backends.diagnosis import diagnose, raise_failures
 from evlayers.backends.problem import Problem, Solution
 from evlayers.days import Days
+from evlayers.derivatives import first_order, transformed
 from evlayers.devices import has_values, require_float64
-from evlayers.errors import InputError, SolveError
-from evlayers.plan import Costs, Plan, Status
+from evlayers.errors import InputError
+from evlayers.plan import Costs, MarginalPrices, Plan, Status
 from evlayers.sets.base import EnergySet, PresenceSet, PriceSet, Stays
 from evlayers.sets.checks import checked_together, require, require_choice
 from evlayers.sets.domains import Positive
 from evlayers.sets.expressions import OnTensors
 from evlayers.sets.parameters import require_same_device
+from evlayers.trees import changed
 
 if TYPE_CHECKING:
     from cvxpy import Expression
@@ -32,17 +34,6 @@ if TYPE_CHECKING:
     from evlayers.backends.problem import Constraints
 
 Backend = Literal["auto", "native", "cvxpy"]
-
-_FAILURES = {
-    Status.INFEASIBLE: "is infeasible",
-    Status.UNBOUNDED: "is unbounded",
-    Status.NOT_CONVERGED: "did not converge",
-}
-_PROVEN = {
-    Status.INFEASIBLE: "no plan meets every need and limit; set shortfall_price to plan for less",
-    Status.UNBOUNDED: "the cost falls without end; set max_power, site_limit or smoothing",
-}
-_FAILURES_SHOWN = 3
 
 
 class ChargingLayer(nn.Module):
@@ -91,43 +82,51 @@ class ChargingLayer(nn.Module):
         self.smoothing, self.tolerance = smoothing, tolerance
         self.production_cost, self.constraints = production_cost, constraints
         self.backend, self.on_failure = backend, on_failure
-        self._told_of_fallback = False
+        self._told_of_fallback = self._told_of_flatness = False
         self._check_settings()
 
     def forward(self, days: Days, warm_start: Plan | Tensor | None = None) -> Plan:
         """Plan a batch of days. `warm_start` is an earlier plan, or its power (B, N, T) in kW."""
+        transformed()  # refuses vmap before a set trips over it
         problem = self.problem(days)
         start = _start(warm_start, days)
         backend = self._choose_backend(problem)
         solve = partial(_solve, backend, tolerance=self.tolerance)
-        solution = solve(problem, start=start)
-        if _may_be_rounding(problem, solution, days.dtype):
-            # A need that exactly fills its stay can exceed it once rounded to float32.
-            eased = problem.need * (1 - 4 * torch.finfo(days.dtype).eps)
-            need = problem.need.where(solution.converged[:, None], eased)
-            solution = solve(replace(problem, need=need), start=start)
-        status, reasons = _verdicts(problem, solution, solve)
-        if self.on_failure == "raise":
-            _raise_failures(status, reasons)
-        solved = solution.converged[:, None]
-        base_load = problem.base_load.where(solved, problem.base_load.detach())
-        power = _narrowed(solution.power, problem, days.dtype)
-        rate = problem.costs.quadratic_cost
+        solution, status, reasons = first_order(
+            lambda given: _solve_and_judge(solve, *given, days.dtype), (problem, start)
+        )
+        base_load, shortfall, costs = problem.base_load, solution.shortfall, problem.costs
+        if any(reasons):
+            if self.on_failure == "raise":
+                raise_failures(status, reasons)
+            solved = solution.converged[:, None]
+            base_load = base_load.where(solved, base_load.detach())
+            shortfall = shortfall.where(solved, problem.need.detach())
+        power, objective, need = solution.power, solution.objective, problem.need
+        if days.dtype == torch.float64:
+            load = base_load + power.sum(1)
+        else:
+            power = _narrowed(power, problem, days.dtype)
+            load = base_load + power.sum(1, dtype=torch.float64)
+            wide = load, shortfall, objective, need, costs
+            load, shortfall, objective, need, costs = changed(wide, lambda x: x.to(days.dtype))
+        if (node := solution.power.grad_fn) and not (self._told_of_flatness or _is_curved(problem)):
+            node.register_prehook(self._tell_of_flatness)
         return Plan(
             power=power,
-            load=(base_load + power.sum(1, dtype=torch.float64)).to(days.dtype),
-            shortfall=solution.shortfall.where(solved, problem.need.detach()).to(days.dtype),
-            objective=solution.objective.to(days.dtype),
+            load=load,
+            shortfall=shortfall,
+            objective=objective,
             solved=solution.converged,
             status=status,
             reasons=reasons,
             backend=backend,
-            costs=replace(
-                problem.costs, quadratic_cost=rate.to(days.dtype) if torch.is_tensor(rate) else rate
-            ),
+            costs=costs,
             iterations=solution.iterations,
             rule=solution.rule,
             constrained=self.constraints is not None,
+            need=need,
+            _prices=solution.prices,
         )
 
     def problem(self, days: Days) -> Problem:
@@ -240,13 +239,30 @@ class ChargingLayer(nn.Module):
             )
         return "cvxpy"
 
+    def _tell_of_flatness(self, gradients: tuple[Tensor | None, ...]) -> None:
+        if gradients[0] is not None and not self._told_of_flatness:
+            self._told_of_flatness = True
+            warnings.warn(
+                "this layer has no smoothing, so its plan jumps from one corner to another and "
+                "most gradients are zero; to train it, give smoothing, such as smoothing=1e-3",
+                stacklevel=1,
+            )
+
+
+def _is_curved(problem: Problem) -> bool:
+    rates = problem.smoothing, problem.costs.quadratic_cost, problem.costs.production_cost
+    return any(isinstance(rate, Tensor) or rate for rate in rates)
+
 
 def _solve(
     backend: str, problem: Problem, *, tolerance: float, start: Tensor | None = None
 ) -> Solution:
     if len(problem.price) == 0:
         nothing = problem.price.sum(-1)
-        return Solution(problem.allowed.double(), problem.need, nothing, nothing.bool())
+        limits = problem.site_limit, problem.circuits and problem.circuits.limit
+        prices = partial(MarginalPrices, problem.need, problem.max_power, *limits)
+        power = problem.allowed.double()
+        return Solution(power, problem.need, nothing, nothing.bool(), prices=prices)
     if backend == "native":
         return native.solve(problem, tolerance=tolerance, start=start)
     from evlayers.backends import cvxpy  # slow to load, so only on demand
@@ -254,9 +270,19 @@ def _solve(
     return cvxpy.solve(problem, tolerance=tolerance)
 
 
-def _may_be_rounding(problem: Problem, solution: Solution, dtype: torch.dtype) -> bool:
-    strict = dtype == torch.float32 and problem.costs.shortfall_price is None
-    return strict and has_values(solution.converged) and not solution.converged.all()
+def _solve_and_judge(
+    solve: Callable[..., Solution], problem: Problem, start: Tensor | None, dtype: torch.dtype
+) -> tuple[Solution, tuple[Status, ...], tuple[str, ...]]:
+    """The solution, each day's status, and the cause of each failure."""
+    solution, count = solve(problem, start=start), len(problem.price)
+    if not has_values(solution.converged) or all(solution.converged.tolist()):
+        return solution, (Status.SOLVED,) * count, ("",) * count
+    if dtype == torch.float32 and problem.costs.shortfall_price is None:
+        # A need that exactly fills its stay can exceed it once rounded to float32.
+        eased = problem.need * (1 - 4 * torch.finfo(dtype).eps)
+        need = problem.need.where(solution.converged[:, None], eased)
+        solution = solve(replace(problem, need=need), start=start)
+    return solution, *diagnose(problem, solution, solve)
 
 
 def _start(warm_start: Plan | Tensor | None, days: Days) -> Tensor | None:
@@ -269,36 +295,6 @@ def _start(warm_start: Plan | Tensor | None, days: Days) -> Tensor | None:
         )
     require_same_device("warm_start", power, days)
     return power.detach().double()
-
-
-def _verdicts(
-    problem: Problem, solution: Solution, solve: Callable[[Problem], Solution]
-) -> tuple[tuple[Status, ...], tuple[str, ...]]:
-    """Each day's status and cause: from the plain problem, or else the solver's certificate."""
-    plain = replace(problem, constraints=None, recourse=None)
-    found = diagnose(plain, solution.converged, solve)
-    status, reasons = list(found[0]), list(found[1])
-    always_feasible = problem.costs.shortfall_price is not None and problem.constraints is None
-    for day, proven in enumerate(solution.proven or ()):
-        if proven == Status.INFEASIBLE and always_feasible:
-            continue  # a certificate made of rounding
-        if status[day] == Status.NOT_CONVERGED and proven in _PROVEN:
-            blamed = proven == Status.INFEASIBLE and problem.constraints is not None
-            status[day] = proven
-            reasons[day] = "no plan meets your constraints as well" if blamed else _PROVEN[proven]
-    return tuple(status), tuple(reasons)
-
-
-def _raise_failures(status: tuple[Status, ...], reasons: tuple[str, ...]) -> None:
-    failures = [
-        f"day {day} {_FAILURES[state]}: {reasons[day]}"
-        for day, state in enumerate(status)
-        if state != Status.SOLVED
-    ]
-    if failures:
-        hidden = len(failures) - _FAILURES_SHOWN
-        more = [f"and {hidden} more"] if hidden > 0 else []
-        raise SolveError("; ".join(failures[:_FAILURES_SHOWN] + more))
 
 
 def _narrowed(power: Tensor, problem: Problem, dtype: torch.dtype) -> Tensor:

@@ -1,13 +1,15 @@
 """What a layer returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Protocol
+from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
-from evlayers.days import Days
+from evlayers.days import Days, Rows, as_rows, mover
+from evlayers.trees import changed
 
 
 class Status(StrEnum):
@@ -58,6 +60,25 @@ class Rule(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class MarginalPrices:
+    """What a little more of a need would cost, and a little more of a limit would save.
+
+    They are slopes of `Plan.objective`, carry no gradient, and are zero on days not solved.
+
+    Attributes:
+        need: (B, N) money per kWh of the need that is planned for.
+        max_power: (B, N) money per kW.
+        site_limit: (B, T) money per kW; None where the days have no such limit.
+        circuits: (B, M, T) money per unit of a circuit's limit; None without circuits.
+    """
+
+    need: Tensor
+    max_power: Tensor
+    site_limit: Tensor | None = None
+    circuits: Tensor | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Plan:
     """The power offered on a batch of days.
 
@@ -77,6 +98,7 @@ class Plan:
         iterations: (B,) interior-point iterations on the native backend.
         rule: with recourse, how power follows what turns up.
         constrained: whether it keeps constraints of the user's own, which sharing could break.
+        need: (B, N) kWh planned for: the days' energy, or what the energy set makes of it.
     """
 
     power: Tensor
@@ -91,3 +113,47 @@ class Plan:
     iterations: Tensor | None = None
     rule: Rule | None = None
     constrained: bool = False
+    need: Tensor | None = None
+    _prices: Callable[[], MarginalPrices] | MarginalPrices | None = field(default=None, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.power)
+
+    def __getitem__(self, index: Rows) -> "Plan":
+        """Select days. An integer gives a batch of one."""
+        rows = as_rows(index)
+        chosen = torch.arange(len(self))[rows.cpu() if isinstance(rows, Tensor) else rows].tolist()
+        rate = self.costs.quadratic_cost
+        by_day = isinstance(rate, Tensor) and rate.ndim == 2
+        return replace(
+            replace(self, costs=Costs())._map(lambda tensor: tensor[rows]),
+            status=tuple(self.status[day] for day in chosen),
+            reasons=tuple(self.reasons[day] for day in chosen),
+            costs=changed(self.costs, lambda tensor: tensor[rows]) if by_day else self.costs,
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_prices": self._prices and self.marginal_prices}
+
+    @property
+    def marginal_prices(self) -> MarginalPrices:
+        """Worked out when first asked for."""
+        if self._prices is None:
+            raise AttributeError("this plan has no marginal_prices, as no layer made it")
+        prices = self._prices() if callable(self._prices) else self._prices
+        vars(self)["_prices"] = prices
+        return changed(prices, lambda tensor: tensor.to(self.power))
+
+    def to(self, *args: Any, **kwargs: Any) -> "Plan":
+        """Move to a device or a floating dtype, with the arguments of `Tensor.to`."""
+        return self._map(mover(self.power[:0].to(*args, **kwargs)))
+
+    def detach(self) -> "Plan":
+        """The same plan with no gradient."""
+        return self._map(Tensor.detach)
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Plan":
+        plan, prices = changed(self, change), self._prices
+        if callable(prices):
+            vars(plan)["_prices"] = lambda: changed(prices(), change)
+        return plan

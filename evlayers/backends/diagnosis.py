@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from evlayers.backends.problem import Problem, Solution
-from evlayers.devices import has_values
+from evlayers.errors import SolveError
 from evlayers.plan import Costs, Status
 from evlayers.sets.regions import Region
 
@@ -21,19 +21,49 @@ Solver = Callable[[Problem], Solution]
 Verdict = tuple[Status, str]
 
 _NEGLIGIBLE = 2e-8  # a share of the need that rounding in the solver could account for
+_FAILURES = {
+    Status.INFEASIBLE: "is infeasible",
+    Status.UNBOUNDED: "is unbounded",
+    Status.NOT_CONVERGED: "did not converge",
+}
+_PROVEN = {
+    Status.INFEASIBLE: "no plan meets every need and limit; set shortfall_price to plan for less",
+    Status.UNBOUNDED: "the cost falls without end; set max_power, site_limit or smoothing",
+}
+_FAILURES_SHOWN = 3
 
 
 def diagnose(
-    problem: Problem, converged: Tensor, solve: Solver
+    problem: Problem, solution: Solution, solve: Solver
 ) -> tuple[tuple[Status, ...], tuple[str, ...]]:
-    """The status of each day, and the cause of each failure."""
-    flags = converged.tolist() if has_values(converged) else [True] * len(converged)
+    """Each day's status and cause: from the plain problem, or else the solver's certificate."""
+    plain = replace(problem, constraints=None, recourse=None)
     with torch.no_grad():
         verdicts = [
-            (Status.SOLVED, "") if solved else _explain(_one_day(problem, day), solve)
-            for day, solved in enumerate(flags)
+            (Status.SOLVED, "") if solved else _explain(_one_day(plain, day), solve)
+            for day, solved in enumerate(solution.converged.tolist())
         ]
+    always_feasible = problem.costs.shortfall_price is not None and problem.constraints is None
+    for day, proven in enumerate(solution.proven or ()):
+        if proven == Status.INFEASIBLE and always_feasible:
+            continue  # a certificate made of rounding
+        if verdicts[day][0] == Status.NOT_CONVERGED and proven in _PROVEN:
+            blamed = proven == Status.INFEASIBLE and problem.constraints is not None
+            cause = "no plan meets your constraints as well" if blamed else _PROVEN[proven]
+            verdicts[day] = proven, cause
     return tuple(status for status, _ in verdicts), tuple(reason for _, reason in verdicts)
+
+
+def raise_failures(status: tuple[Status, ...], reasons: tuple[str, ...]) -> None:
+    failures = [
+        f"day {day} {_FAILURES[state]}: {reasons[day]}"
+        for day, state in enumerate(status)
+        if state != Status.SOLVED
+    ]
+    if failures:
+        hidden = len(failures) - _FAILURES_SHOWN
+        more = [f"and {hidden} more"] if hidden > 0 else []
+        raise SolveError("; ".join(failures[:_FAILURES_SHOWN] + more))
 
 
 def _explain(problem: Problem, solve: Solver) -> Verdict:

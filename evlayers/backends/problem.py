@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from evlayers.circuits import Circuits
-from evlayers.plan import Costs, Rule, Status
+from evlayers.plan import Costs, MarginalPrices, Rule, Status
 from evlayers.sets.base import PriceErrors, Stays
 from evlayers.sets.rules import NeedRecourse, StayRecourse
 
@@ -101,6 +101,7 @@ class Solution:
         iterations: (B,), where the backend counts them.
         rule: the recourse rule, if any.
         proven: for each day, the status that the solver's own certificate shows, if it gives one.
+        prices: works out the marginal prices, which few callers want.
     """
 
     power: Tensor
@@ -110,3 +111,15 @@ class Solution:
     iterations: Tensor | None = None
     rule: Rule | None = None
     proven: tuple[Status, ...] | None = None
+    prices: Callable[[], MarginalPrices] | None = None
+
+    def without_vehicles(self) -> Solution:
+        """The solution of days that have none, from that with one vehicle of padding."""
+
+        def prices() -> MarginalPrices:
+            assert self.prices is not None
+            found = self.prices()
+            return replace(found, need=found.need[:, :0], max_power=found.max_power[:, :0])
+
+        power, shortfall = self.power[:, :0], self.shortfall[:, :0]
+        return replace(self, power=power, shortfall=shortfall, prices=self.prices and prices)

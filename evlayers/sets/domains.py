@@ -8,6 +8,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+_MOST = torch.finfo(torch.float64).max
+
+
+def within(value: Tensor, low: float, high: float) -> Tensor:
+    """`low ≤ value ≤ high`, in two operators where `isfinite` alone takes four."""
+    value = value.detach().double()
+    return value.clamp(low, high) == value
+
 
 class Domain:
     """The valid values of a parameter."""
@@ -18,7 +26,7 @@ class Domain:
 
     def check(self, value: Tensor) -> tuple[Tensor, str]:
         """Which entries are valid, and what to tell the user of the others."""
-        return value.isfinite(), "give finite numbers"
+        return within(value, -_MOST, _MOST), "give finite numbers"
 
     def accept(self, value: Tensor) -> Tensor:
         """A tensor of the user's, as the set uses it."""
@@ -32,7 +40,7 @@ class Positive(Domain):
         return start * raw.exp()
 
     def check(self, value: Tensor) -> tuple[Tensor, str]:
-        return value.isfinite() & (value >= 0), "give finite numbers, 0 or more"
+        return within(value, 0, _MOST), "give finite numbers, 0 or more"
 
 
 class Weights(Domain):
@@ -42,7 +50,7 @@ class Weights(Domain):
         return (start.log() + raw).softmax(-1)
 
     def check(self, value: Tensor) -> tuple[Tensor, str]:
-        valid = value.isfinite() & (value >= 0) & (value.sum(-1, keepdim=True) > 0)
+        valid = within(value, 0, _MOST) & (value.sum(-1, keepdim=True) > 0)
         return valid, "give finite weights, 0 or more and not all 0"
 
     def accept(self, value: Tensor) -> Tensor:
@@ -88,4 +96,4 @@ class Shares(Domain):
         return (start + raw * (start > 0)).clamp(0, 1)
 
     def check(self, value: Tensor) -> tuple[Tensor, str]:
-        return (value >= 0) & (value <= 1), "give shares from 0 to 1"
+        return within(value, 0, 1), "give shares from 0 to 1"

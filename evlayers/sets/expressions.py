@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from evlayers.derivatives import first_order
 from evlayers.errors import InputError, SolveError
 
 if TYPE_CHECKING:
@@ -23,6 +24,9 @@ class OnTensors:
     function: Callable[[Expression], Expression]
 
     def __call__(self, points: Tensor) -> Tensor:
+        return first_order(lambda given: (self._linearised(*given),), (points,))[0]
+
+    def _linearised(self, points: Tensor) -> Tensor:
         import cvxpy as cp
 
         point = cp.Variable(points.shape[-1])

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from evlayers.days import Days
+from evlayers.devices import has_values
 from evlayers.errors import InputError
 from evlayers.sets.checks import require
 from evlayers.sets.domains import Domain
+from evlayers.sets.reassignment import note_unseen
 
 Value = float | Sequence[Any] | Tensor | nn.Module
 Scope = Literal["day", "vehicle"]
@@ -74,20 +76,20 @@ class Quantity(nn.Module):
 
     def constant(self) -> Tensor:
         """The current value, before any network adjusts it."""
-        if self.given is not None:
-            return self.domain.accept(self.given.double())
-        if self.start is None or self.raw is None:
+        given, start, raw = self.given, self.start, self.raw
+        if given is not None:
+            return self.domain.accept(given.double())
+        if start is None or raw is None:
             raise InputError(f"{self.label} comes from a network; read it with value(name, days)")
-        return self.domain.move(self.start.double(), self.raw.double())
+        return self.domain.move(start.double(), raw.double())
 
     def forward(self, days: Days, shape: Sequence[int | None] | None = None) -> Tensor:
         """The float64 value, with an axis (possibly of size 1) for days and, in scope, vehicles."""
         lead = (len(days), days.vehicles) if self.scope == "vehicle" else (len(days),)
         own = (None,) * self.rank if shape is None else tuple(shape)
-        for tensor in (*self.parameters(), *self.buffers()):
-            require_same_device(self.label, tensor, days)
         if self.network is None:
             value = self.constant()
+            require_same_device(self.label, value, days)
         elif self.start is None or self.raw is None:
             value = self._predict(days, lead, own)
         else:
@@ -111,6 +113,22 @@ class Quantity(nn.Module):
             self.given = self.given.detach()
         self.requires_grad_(learn)
 
+    def succeed(self, old: "Quantity") -> None:
+        """Take over the tensor by which an optimiser trains `old`, if it has the right shape."""
+        mine, theirs = self.raw, old.raw
+        if mine is not None and isinstance(theirs, nn.Parameter) and mine.shape == theirs.shape:
+            theirs.grad = None
+            self.raw = nn.init.zeros_(theirs)
+        before = set(old.parameters())
+        note_unseen(self.label, before - set(self.parameters()), set(self.parameters()) - before)
+
+    def __repr__(self) -> str:
+        learned = self.raw if self.given is None else self.given
+        if learned is None:
+            return repr(self.network)
+        text = _summary(self.constant().detach()) + ("" if learned.requires_grad else " (fixed)")
+        return text if self.network is None else f"Context({self.network!r}, {text})"
+
     def _keep(self, name: str, tensor: Tensor) -> None:
         if isinstance(tensor, nn.Parameter):
             self.register_parameter(name, tensor)
@@ -121,6 +139,8 @@ class Quantity(nn.Module):
         assert self.network is not None
         field = f"{self.scope}_features"
         features = getattr(days, field)
+        for tensor in (*self.parameters(), *self.buffers()):
+            require_same_device(self.label, tensor, days)
         if features is None:
             raise InputError(f"{self.label} comes from a network, so Days needs {field}")
         dtypes = (p.dtype for p in self.network.parameters() if p.is_floating_point())
@@ -214,20 +234,34 @@ class Parametrised(nn.Module):
         known = quantity.start if quantity.given is None else quantity.given
         return None if known is None or known.ndim < -axis else known.shape[axis]
 
+    def __repr__(self) -> str:
+        plain = {
+            name: value
+            for name, value in vars(self).items()
+            if isinstance(value, str | int | float) and name != "training" and name[0] != "_"
+        }
+        modules = {name: child for name, child in self.named_children() if name != "quantities"}
+        parts = [f"{name}={x!r}" for name, x in (modules | dict(self.quantities) | plain).items()]
+        parts += [f"{name}={_summary(x.detach())}" for name, x in self.named_buffers(recurse=False)]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
     def __getattr__(self, name: str) -> Any:
-        quantity = self._all().get(name)
+        quantity = self._find(name)
         return super().__getattr__(name) if quantity is None else quantity.constant()
 
     def __setattr__(self, name: str, value: Any) -> None:
         # An ordinary attribute would hide the parameter without changing any plan.
-        old = self._all().get(name)
+        old = self._find(name)
         if old is None:
             return super().__setattr__(name, value)
         learn = old.raw is None or old.raw.requires_grad
         new = Quantity(old.label, value, old.domain, old.rank, old.scope, learn)
+        if old.start is not None:
+            new.to(old.start.device)
+        new.succeed(old)
         for module in self.modules():
             if isinstance(module, nn.ModuleDict) and name in module and module[name] is old:
-                module[name] = new if old.start is None else new.to(old.start.device)
+                module[name] = new
 
     def _all(self) -> dict[str, Quantity]:
         children = self.__dict__.get("_modules", {})
@@ -237,14 +271,26 @@ class Parametrised(nn.Module):
                 found |= child._all()
         return found
 
+    def _find(self, name: str) -> Quantity | None:
+        # Every read of a submodule or a buffer comes through here, so it avoids `Module`'s lookups.
+        children = self.__dict__.get("_modules", {})
+        if "quantities" not in children or name in children:
+            return None
+        if (own := children["quantities"]._modules.get(name)) is not None:
+            return own
+        for child in children.values():
+            if isinstance(child, Parametrised) and (nested := child._find(name)) is not None:
+                return nested
+        return None
+
     def _quantity(self, name: str) -> Quantity:
-        found = self._all()
-        if name not in found:
+        found = self._find(name)
+        if found is None:
             raise InputError(
                 f"{type(self).__name__} has no parameter {name!r}; "
-                f"it has {', '.join(found) or 'none'}"
+                f"it has {', '.join(self.names()) or 'none'}"
             )
-        return found[name]
+        return found
 
     def _select(self, names: Sequence[str]) -> list[Quantity]:
         return [self._quantity(name) for name in names or self.names()]
@@ -264,6 +310,15 @@ def require_same_device(label: str, tensor: Tensor, days: Days) -> None:
             f"{label} is on device {tensor.device} but the days are on {days.device}; "
             "call layer.to(days.device)"
         )
+
+
+def _summary(value: Tensor) -> str:
+    if not has_values(value) or value.numel() == 0:
+        return f"shape {tuple(value.shape)}"
+    if value.ndim > 1 or value.numel() > 9:
+        return f"{value.min():.4g} to {value.max():.4g} in shape {tuple(value.shape)}"
+    numbers = ", ".join(f"{number:.4g}" for number in value.flatten().tolist())
+    return f"[{numbers}]" if value.ndim else numbers
 
 
 def _describe(shape: Sequence[int | None]) -> str:

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from evlayers.derivatives import first_order
 from evlayers.sets import kl
 from evlayers.sets.expressions import maximiser, require_support
 
@@ -66,7 +67,8 @@ class KLBall(Region):
     gamma: Tensor
 
     def worst(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
-        return kl.worst_expectation(outcomes, self.weights, self.gamma)
+        given = outcomes, self.weights, self.gamma
+        return first_order(lambda given: kl.worst_expectation(*given), given)
 
     def tensors(self) -> dict[str, Tensor]:
         return kl.coefficients(self.weights, self.gamma)
@@ -148,8 +150,11 @@ class Support(Region):
     function: Callable[[Expression], Expression]
 
     def worst(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
-        weights = maximiser(self.function, outcomes)
-        return (weights * outcomes).sum(-1), weights
+        def attained(given: tuple[Tensor]) -> tuple[Tensor, Tensor]:
+            weights = maximiser(self.function, *given)
+            return (weights * given[0]).sum(-1), weights
+
+        return first_order(attained, (outcomes,))
 
     def counterpart(self, outcomes: Expression, data: dict[str, Expression]) -> Counterpart:
         import cvxpy as cp

@@ -1,6 +1,7 @@
 """The reference backend: every counterpart as a `CvxpyLayer`, one day at a time, on the CPU."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,9 +12,10 @@ from evlayers.backends.cvxpy.day import Day
 from evlayers.backends.problem import Problem, Solution
 from evlayers.devices import has_values
 from evlayers.errors import InputError
-from evlayers.plan import Rule, Status
+from evlayers.plan import MarginalPrices, Rule, Status
 from evlayers.sets.base import Stays
 from evlayers.sets.rules import AffineRule, NeedRecourse, ScenarioRule, StayRecourse
+from evlayers.trees import changed, refilled
 
 __all__ = ["solve"]
 
@@ -40,7 +42,22 @@ def solve(problem: Problem, *, tolerance: float = 1e-8) -> Solution:
         steps = problem.recourse.reveal_step, problem.recourse.seen_steps
         rule = ScenarioRule(found["branches"], problem.stays.directions.detach(), *steps)
     converged = torch.tensor([state == Status.SOLVED for state in status], device=power.device)
-    return Solution(power, found["shortfall"], found["objective"], converged, None, rule, status)
+    # A copy, since the caller may change its tensors before it asks.
+    prices = partial(_marginal_prices, changed(problem, lambda x: x.detach().clone()), tolerance)
+    shortfall, objective = found["shortfall"], found["objective"]
+    return Solution(power, shortfall, objective, converged, None, rule, status, prices)
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _marginal_prices(problem: Problem, tolerance: float) -> MarginalPrices:
+    """The objective's gradient, from a second solve."""
+    problem = changed(problem, Tensor.clone)
+    limits = problem.max_power, problem.site_limit, problem.circuits and problem.circuits.limit
+    inputs = [x.requires_grad_() for x in (problem.need, *limits) if x is not None]
+    total = solve(problem, tolerance=tolerance).objective.sum()
+    need, *slopes = torch.autograd.grad(total, inputs, materialize_grads=True)
+    return MarginalPrices(need, *refilled(limits, ((-slope).clamp(min=0) for slope in slopes)))
 
 
 def _solve_day(day: Day, tolerance: float) -> tuple[Status, dict[str, Tensor]]:
@@ -58,4 +75,4 @@ def _solve_without_vehicles(problem: Problem, tolerance: float) -> Solution:
         problem, stays=Stays(absent), need=need, max_power=need, allowed=absent > 0, recourse=None
     )
     solution = solve(padded, tolerance=tolerance)
-    return replace(solution, power=solution.power[:, :0], shortfall=solution.shortfall[:, :0])
+    return solution.without_vehicles()
