@@ -13,7 +13,7 @@ from evlayers.devices import has_values
 from evlayers.errors import InputError, SolveError
 from evlayers.plan import Plan
 from evlayers.simulation.observer import Observer
-from evlayers.simulation.replay import Outcome, Simulation, require_same_days
+from evlayers.simulation.replay import Outcome, Simulation, require_same_days, shares
 
 
 class Planner(Protocol):
@@ -45,7 +45,7 @@ def roll(
     outlook: Outlook | None = None,
     *,
     every: int = 4,
-    sharing: bool = True,
+    sharing: bool | None = None,
     through_state: bool = True,
     skip_idle: bool = True,
 ) -> Rollout:
@@ -89,10 +89,10 @@ def roll(
             power = power.index_copy(0, rows, in_force)
             latest = latest.index_copy(0, rows, in_force.detach())
             solved = solved.index_copy(0, rows, solved[rows] & plan.solved)
-        simulation.follow(power, step + every, sharing)
+        simulation.follow(power, step + every, plan is not None and shares(plan, sharing))
         offered.append(power[..., stretch].clone())
     costs = (layer(expected) if plan is None else plan).costs
-    return Rollout(simulation.outcome(costs), torch.cat(offered, -1), solved)
+    return Rollout(simulation.outcome(costs, solved), torch.cat(offered, -1), solved)
 
 
 def replan(

@@ -25,7 +25,7 @@ def top_up(
     `shortfall` stay as they were.
 
     Args:
-        plan: made for `days`. A layer's own extra constraints are not known here.
+        plan: made for `days`. The layer may have no constraints of its own.
         days: the expected days.
         share: of the headroom to offer, from 0 to 1: a number, (B, 1) or (B, T).
         margin: money per kWh. A vehicle gets nothing more while a later step of its expected stay
@@ -33,6 +33,11 @@ def top_up(
     """
     if plan.rule is not None:
         raise InputError("a recourse plan cannot be topped up; use a layer without recourse")
+    if plan.constrained:
+        raise InputError(
+            "topping up could break the layer's own constraints; state the limits as "
+            "Days.circuits, which it keeps"
+        )
     if not (isinstance(share, Tensor) or 0 <= share <= 1):
         raise InputError(f"share is {share!r}; give a number from 0 to 1")
     if not (margin is None or margin >= 0):

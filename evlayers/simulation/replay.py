@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from evlayers.days import Days
+from evlayers.devices import has_values
 from evlayers.errors import InputError
 from evlayers.plan import Costs, Plan
 
@@ -39,20 +40,35 @@ class Outcome:
     delivered: Tensor
 
 
-def replay(plan: Plan, actual: Days, sharing: bool = True, costs: Costs | None = None) -> Outcome:
+def replay(
+    plan: Plan, actual: Days, sharing: bool | None = None, costs: Costs | None = None
+) -> Outcome:
     """Run a plan against the days that happened. Differentiable in both.
 
     Args:
         plan: the power offered. A recourse plan's rule is applied to `actual`.
         actual: the true prices, stays and needs, with the plan's days and vehicles in order.
-        sharing: pass power that a vehicle leaves unused to those that still have room.
+        sharing: pass power that a vehicle leaves unused to those that still have room. By default
+            it is, unless the layer had constraints of its own, which sharing could break.
         costs: what is paid besides the bill; by default, what the plan was made for. Without a
-            shortfall price, unmet energy is reported but costs nothing.
+            shortfall price, unmet energy is reported but costs nothing, and a day that was not
+            solved costs as much as any plan could have.
     """
     _require_same_layout("plan.power", plan.power, actual)
     simulation = Simulation(actual)
-    simulation.follow(plan.power if plan.rule is None else plan.rule.apply(actual), None, sharing)
-    return simulation.outcome(plan.costs if costs is None else costs)
+    power = plan.power if plan.rule is None else plan.rule.apply(actual)
+    simulation.follow(power, None, shares(plan, sharing))
+    return simulation.outcome(plan.costs if costs is None else costs, plan.solved)
+
+
+def shares(plan: Plan, sharing: bool | None) -> bool:
+    """Whether the power that `plan` leaves unused is passed on."""
+    if sharing and plan.constrained:
+        raise InputError(
+            "sharing could break the layer's own constraints; give sharing=False, or state the "
+            "limits as Days.circuits, which sharing keeps"
+        )
+    return not plan.constrained if sharing is None else sharing
 
 
 class Simulation:
@@ -101,8 +117,8 @@ class Simulation:
         """(B,) kW, the largest load of the steps run so far; there must be one."""
         return self._peak(self._load(self._power()))
 
-    def outcome(self, costs: Costs) -> Outcome:
-        """Add up the days, once every step has run."""
+    def outcome(self, costs: Costs, solved: Tensor | None = None) -> Outcome:
+        """Add up the days, once every step has run. `solved` (B,) marks those that had a plan."""
         actual, power = self.actual, self._power()
         load = self._load(power)
         peak = self._peak(load)
@@ -113,8 +129,21 @@ class Simulation:
             cost = cost + costs.shortfall_price * unmet
         if costs.production_cost is not None:
             cost = cost + costs.production_cost(load)
+        unpriced = costs.shortfall_price is None and solved is not None and has_values(solved)
+        if unpriced and not solved.all():
+            cost = cost.where(solved, self._dearest(costs))
         delivered = actual.energy - self.remaining
         return Outcome(cost, bill, unmet, actual.energy.sum(-1), peak, power, load, delivered)
+
+    @torch.no_grad()
+    def _dearest(self, costs: Costs) -> Tensor:
+        """(B,) no plan costs more than this, so that failing to plan never lowers a loss."""
+        actual, base = self.actual, self.actual.base_loads()
+        rooms = _intakes(self._hours, actual.charger_limits()).minimum(actual.energy[..., None])
+        most = (base + rooms.sum(1) / actual.step_hours).minimum(actual.site_limits())
+        bill = actual.step_hours * (actual.price * base).sum(-1)
+        bill = bill + actual.price.amax(-1).clamp(min=0) * actual.energy.sum(-1)
+        return bill + costs.of_load(most.maximum(base.abs())[:, None], actual.peak_so_far)[:, 0]
 
     def _power(self) -> Tensor:
         # Rounding can leave a full vehicle a need of -1e-16.

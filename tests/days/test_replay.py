@@ -5,8 +5,11 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from evlayers.control.replanning import roll
+from evlayers.control.top_up import top_up
 from evlayers.days import Days
 from evlayers.errors import InputError
+from evlayers.layer import ChargingLayer
 from evlayers.plan import Costs
 from evlayers.simulation.replay import Simulation, replay
 from tests.days.cases import COSTS, plan_of, random_days, tensor, uniform
@@ -118,3 +121,28 @@ def test_other_days_than_the_plans_are_refused():
         replay(plan_of(torch.zeros(3, 4, 12)), random_days(0))
     with pytest.raises(InputError, match="device"):
         replay(plan_of(torch.zeros(3, 5, 12)), random_days(0).to("meta"))
+
+
+def test_a_layers_own_constraints_are_kept_or_the_call_is_refused():
+    expected = Days(tensor([[0.1, 0.2]]), torch.ones(1, 2, 2), tensor([[6.0, 5.0]]), 8.0)
+    actual = expected.replace(presence=tensor([[[1, 1], [0, 0]]]), energy=tensor([[20, 0]]))
+    layer = ChargingLayer(constraints=lambda day: [day.power[0] <= 3], backend="cvxpy")
+    plan = layer(expected)
+    for outcome in (replay(plan, actual), roll(layer, expected, actual).outcome):
+        assert outcome.power[0, 0].tolist() == pytest.approx([3, 3], abs=1e-5)
+    for call in (
+        lambda: replay(plan, actual, sharing=True),
+        lambda: roll(layer, expected, actual, sharing=True),
+        lambda: top_up(plan, expected),
+    ):
+        with pytest.raises(InputError, match="own constraints"):
+            call()
+
+
+def test_a_day_without_a_plan_costs_no_less_than_any_plan():
+    # The second day needs more than its stay allows.
+    days = Days(tensor([[0.1, 0.3]] * 2), torch.ones(2, 1, 2), tensor([[8.0], [12.0]]), 5.0)
+    layer = ChargingLayer(demand_charge=2.0, on_failure="mask")
+    by_hand = [0.1 * 4 + 0.3 * 4 + 2 * 4, 0.3 * 12 + 2 * 5]
+    assert replay(layer(days), days).cost.tolist() == pytest.approx(by_hand)
+    assert roll(layer, days, days).outcome.cost.tolist() == pytest.approx(by_hand)
