@@ -83,7 +83,7 @@ def evaluate_days(run: Run, days: SiteDays, sharing: bool | None, progress: Prog
             continue
         planner, factors = run.layers[name], run.price_factors(name, days)
         batches = adapted(planner, factors, days, run.device)
-        rollouts = (follow(run.config, planner, batch, sharing) for batch in batches)
+        rollouts = (follow(planner, batch, run.config.replan_steps, sharing) for batch in batches)
         policies[name] = DailyResults.joined(
             [DailyResults.of(r.outcome, r.solved) for r in rollouts]
         )
@@ -114,7 +114,11 @@ def show_day(
         )
     row, factors = [days.dates.index(date)], run.price_factors(policy, days)
     batches = adapted(planner, None if factors is None else factors[row], days[row], run.device)
-    ((batch, rollout),) = ((b, follow(run.config, planner, b, sharing)) for b in batches)
+    every, sharing = (
+        run.config.replan_steps,
+        run.config.site.sharing if sharing is None else sharing,
+    )
+    ((batch, rollout),) = ((b, follow(planner, b, every, sharing)) for b in batches)
     return DayView(
         batch.expected,
         happened(batch),
@@ -126,10 +130,11 @@ def show_day(
 
 
 def _without_plan(run: Run, name: str, days: SiteDays) -> DailyResults:
+    costs = costs_of(run.config.costs)
     outcomes = (
-        oracle(happened(batch), costs_of(run.config))
+        oracle(happened(batch), costs)
         if name == "oracle"
-        else operate(run.config, name, batch, run.caps.get(name))
+        else operate(name, batch, costs, run.caps.get(name))
         for batch in chunks(days, run.device)
     )
     return DailyResults.joined([DailyResults.of(outcome) for outcome in outcomes])

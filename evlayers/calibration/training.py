@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from evlayers.calibration import distributed
+from evlayers.calibration.daily.criterion import Criterion
 from evlayers.calibration.daily.descent import Trainer
 from evlayers.calibration.daily.fitting import fit_starts
-from evlayers.calibration.daily.planner import Planner
-from evlayers.calibration.daily.policies import CAPPED, happened
+from evlayers.calibration.daily.planner import Planner, costs_of
+from evlayers.calibration.daily.policies import CAPPED, happened, operate
 from evlayers.calibration.daily.search import scaled_planner, search_radii, tune_cap
 from evlayers.calibration.daily.sizing import size_for_good
 from evlayers.calibration.inputs import Split, complete, site_days, split_days
@@ -24,7 +25,7 @@ from evlayers.config.file import Config
 from evlayers.data.features import Scaling
 from evlayers.data.history import History
 from evlayers.data.readers import Prices, Sessions
-from evlayers.data.sitedays import SiteDays
+from evlayers.data.sitedays import Batch, SiteDays
 from evlayers.devices import resolve_device
 from evlayers.errors import InputError
 
@@ -66,21 +67,21 @@ def train(
     days, history = site_days(config, sessions, prices), History.of(sessions, prices)
     split = split_days(config, days.dates)
     scaling = Scaling.fit(days.between(None, split.validation_from))
-    training, validation, sizing = _parts(config, days.scaled(scaling), split)
-    past = training.batch(device=device)
-    starts = fit_starts(config, past.expected, happened(past))
-    del past
+    coverage = config.model.coverage
+    *parts, sizing = _parts(days.scaled(scaling), split, coverage)
+    training, validation = (part.batch(device=device) for part in parts)
+    starts = fit_starts(config, training.expected, happened(training))
 
     if resume is None:
-        caps = _tune_caps(config, training, device, progress)
+        caps = _tune_caps(config, training, progress)
         report = partial(progress, "searching radii")
-        grid = search_radii(config, starts, training, validation, device, report)
+        grid = search_radii(config, starts, training, validation, report)
     else:
         caps, grid = resume[0]["caps"], resume[0]["grid"]
 
     factors = grid if config.training.start == "grid" else {}
     learner = scaled_planner(config, starts, factors, learning=True)
-    trainer = Trainer(config, learner, training, validation, device)
+    trainer = Trainer(config, learner, training, validation)
     if resume is not None:
         trainer.load_state(*resume)
     while not trainer.finished:
@@ -104,9 +105,9 @@ def train(
         "learned": trainer.best,
     }
     scores = {
-        name: size_for_good(config, planner, sizing, device)
+        name: size_for_good(planner, coverage, sizing, device)
         for name, planner in layers.items()
-        if len(sizing) and planner.layer.price is not None
+        if coverage is not None and planner.layer.price is not None
     }
     curve, best = trainer.curve, trainer.best_epoch
     return Run(
@@ -114,10 +115,11 @@ def train(
     )
 
 
-def _parts(config: Config, days: SiteDays, split: Split) -> tuple[SiteDays, SiteDays, SiteDays]:
+def _parts(
+    days: SiteDays, split: Split, coverage: float | None
+) -> tuple[SiteDays, SiteDays, SiteDays]:
     """Training days, validation days, and the days that do nothing but size the price set."""
     training, held_out, _ = days.split(split.validation_from, split.test_from)
-    coverage = config.model.coverage
     if coverage is None:
         return training, held_out, held_out[:0]
     needed = max(math.ceil(coverage / (1 - coverage) - 1e-9), 1)
@@ -130,12 +132,13 @@ def _parts(config: Config, days: SiteDays, split: Split) -> tuple[SiteDays, Site
     return training, held_out[::2], held_out[1::2]
 
 
-def _tune_caps(
-    config: Config, days: SiteDays, device: torch.device, progress: Progress
-) -> dict[str, float]:
+def _tune_caps(config: Config, days: Batch, progress: Progress) -> dict[str, float]:
+    costs = costs_of(config.costs)
+    criterion = Criterion(config.training, config.costs.shortfall_price)
+    top = max(float(operate("uncontrolled", days, costs, None).peak.max()), config.site.charger_kw)
     caps: dict[str, float] = {}
     for name in CAPPED:
         progress("tuning caps", len(caps), len(CAPPED), name)
-        caps[name] = tune_cap(config, name, days, device)
+        caps[name] = tune_cap(name, days, costs, criterion, top)
     progress("tuning caps", len(caps), len(CAPPED))
     return caps

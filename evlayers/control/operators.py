@@ -9,12 +9,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from evlayers.data.outlook import Expectation, Outlook, outlook_for
+from evlayers.data.outlook import Beliefs, Expectation, Outlook, outlook_for
 from evlayers.days import Days
 from evlayers.errors import InputError
 from evlayers.plan import Costs
+from evlayers.simulation.drawing import proportion
 from evlayers.simulation.observer import Observer
-from evlayers.simulation.replay import Outcome, Simulation, proportion, require_same_days
+from evlayers.simulation.replay import Outcome, Simulation, require_same_days
 
 Cap = Tensor | float | None
 
@@ -60,17 +61,20 @@ def _by_priority(
     rank: Callable[[Expectation, Tensor], Tensor],
 ) -> Outcome:
     require_same_days(expected, actual)
-    outlook = outlook_for(expected, outlook)
+    beliefs = Beliefs(outlook_for(expected, outlook))
     simulation = Simulation(actual)
     observer = Observer(simulation)
     limits = expected.charger_limits().clamp(min=1e-9)
     for budget in _budgets(actual, cap):
         room = simulation.room()
         # Forecasts are dear, and only those who compete for too little power need one.
-        rivals = ((room > 0) & (room.sum(1, keepdim=True) > budget)).nonzero(as_tuple=True)
-        progress = observer.progress(with_peak=False)[rivals]
-        belief = outlook[rivals].expect(progress, actual.step_hours)
-        ranks = torch.zeros_like(room).index_put(rivals, rank(belief, limits[rivals]).to(room))
+        rivals = ((room > 0) & (room.sum(1, keepdim=True) > budget)).flatten().nonzero()[:, 0]
+        if not len(rivals):
+            simulation.take(room)
+            continue
+        progress = observer.progress(with_peak=False).of(rivals)
+        belief = beliefs.expect(progress, actual.step_hours, rivals)
+        ranks = torch.zeros_like(room).put(rivals, rank(belief, limits.take(rivals)).to(room))
         order = ranks.argsort(stable=True)
         room = room.gather(1, order)
         left = (budget - (room.cumsum(1) - room)).clamp(min=0)

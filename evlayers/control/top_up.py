@@ -5,15 +5,21 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from evlayers.days import Days
 from evlayers.errors import InputError
 from evlayers.plan import Plan
-from evlayers.simulation.replay import proportion
+from evlayers.simulation.drawing import proportion
 
 
 def top_up(
-    plan: Plan, days: Days, share: Tensor | float = 1.0, margin: float | None = None
+    plan: Plan,
+    days: Days,
+    share: Tensor | float = 1.0,
+    margin: float | None = None,
+    *,
+    until: int | None = None,
 ) -> Plan:
     """Raise a plan's load towards its peak, or the peak already reached. Differentiable.
 
@@ -30,6 +36,7 @@ def top_up(
         share: of the headroom to offer, from 0 to 1: a number, (B, 1) or (B, T).
         margin: money per kWh. A vehicle gets nothing more while a later step of its expected stay
             is cheaper by more than this. None ignores such differences.
+        until: leave the plan as it is from this step on, where the next plan will take over.
     """
     if plan.rule is not None:
         raise InputError("a recourse plan cannot be topped up; use a layer without recourse")
@@ -42,25 +49,29 @@ def top_up(
         raise InputError(f"share is {share!r}; give a number from 0 to 1")
     if not (margin is None or margin >= 0):
         raise InputError(f"margin is {margin!r}; give a price of 0 or more, or None")
+    first, last, _ = slice(days.first_step, until).indices(days.steps)
+    if last <= first:
+        return plan
     ceiling = _ceiling(plan, days)
-    worthwhile = plan.solved.unsqueeze(-1) & (
-        torch.arange(days.steps, device=days.device) >= days.first_step
-    )
+    worthwhile = plan.solved.unsqueeze(-1)
     if plan.costs.shortfall_price is not None:
         worthwhile = worthwhile & (days.price < plan.costs.shortfall_price)
-    spare = (ceiling - plan.load).clamp(min=0) * worthwhile * share
+    spare = ((ceiling - plan.load).clamp(min=0) * worthwhile * share)[:, None, first:last]
     # No vehicle can use more than the site's headroom, which also bounds an unlimited charger.
-    most = ceiling.amax(-1, keepdim=True) - days.base_loads()
-    most = most.unsqueeze(1).clamp(max=days.charger_limits().unsqueeze(-1))
-    power, spare = plan.power, spare.unsqueeze(1)
+    most = (ceiling.amax(-1, keepdim=True) - days.base_loads())[:, None, first:last]
+    most = most.clamp(max=days.charger_limits().unsqueeze(-1))
     wanting = (days.energy > 0).unsqueeze(-1)
     if margin is not None:
         wanting = wanting & (days.price.unsqueeze(1) <= _cheapest_ahead(days) + margin)
-    for candidates in (wanting * days.presence, wanting):
+        wanting = wanting[..., first:last]
+    before, planned, after = plan.power.split([first, last - first, days.steps - last], -1)
+    power = planned
+    for candidates in (wanting * days.presence[..., first:last], wanting):
         room = (most - power).clamp(min=0) * candidates
         extra = room * proportion(spare, room)
         power, spare = power + extra, (spare - extra.sum(1, keepdim=True)).clamp(min=0)
-    return replace(plan, power=power, load=plan.load + (power - plan.power).sum(1))
+    added = pad((power - planned).sum(1), (first, days.steps - last))
+    return replace(plan, power=torch.cat([before, power, after], -1), load=plan.load + added)
 
 
 def _ceiling(plan: Plan, days: Days) -> Tensor:

@@ -3,11 +3,13 @@
 Times are hours from the start of the day.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from evlayers.days import Days
 from evlayers.devices import require_all
@@ -19,6 +21,7 @@ _LATE_HOURS = 0.5
 _OUTSTAY_HOURS = 1.0
 _EXTRA_ENERGY_SHARE = 0.5
 _CONTRADICTED_WEIGHT = 0.02
+_SLACK = 1e-6  # hours or kWh
 # Visits that began this close to the arrival say most about the departure and the need.
 _ARRIVAL_BANDWIDTH_HOURS = 2.5
 # Who comes an hour later leaves this much later.
@@ -50,6 +53,11 @@ class Progress:
         """Select days; or, if there is no peak, days and vehicles."""
         tensors = {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
         return replace(self, **{name: x[rows] for name, x in tensors.items()})  # type: ignore[arg-type]
+
+    def of(self, places: Tensor) -> "Progress":
+        """The vehicles at `places` among the `B·N`, in that shape. The peak stays as it is."""
+        tensors = {name: x for name, x in vars(self).items() if getattr(x, "ndim", 0) == 2}
+        return replace(self, **{name: x.take(places) for name, x in tensors.items()})
 
     def check(self, days: Days) -> None:
         """Refuse progress that cannot belong to `days`."""
@@ -124,37 +132,61 @@ class Outlook:
 
     def expect(self, progress: Progress | None = None, step_hours: float = 1.0) -> Expectation:
         """The median stay and the mean need among the visits that `progress` leaves possible."""
-        now = 0.0 if progress is None else progress.step * step_hours
-        arrival = self._arrival(now, progress)
-        delay = arrival.unsqueeze(-1) - self.arrival
-        weights = self.weights / (1 + (delay / _ARRIVAL_BANDWIDTH_HOURS).square()).square()
+        return Beliefs(self).expect(progress, step_hours)
 
-        since = arrival.clamp(min=now).unsqueeze(-1)
-        departures = self.departure + _DEPARTURE_PER_ARRIVAL * delay
-        departures, staying = _beyond(departures, since, _OUTSTAY_HOURS, weights)
-        departures, order = departures.sort(stable=True)
-        staying = staying.gather(-1, order)
-        early, departure = (_quantile(departures, staying, level) for level in (0.1, 0.5))
 
-        taken = 0.0 if progress is None else progress.delivered.unsqueeze(-1)
-        needs, wanting = _beyond(self.energy, taken, _EXTRA_ENERGY_SHARE * taken, weights)
-        total = wanting.sum(-1)
-        energy = (wanting * (needs - taken)).sum(-1) / total.masked_fill(total == 0, 1)
+class Beliefs:
+    """An outlook whose visits are sorted once, so that it can be asked again and again."""
 
-        gone = total == 0 if progress is None else (total == 0) | progress.finished
-        early, departure = torch.where(gone, arrival, torch.stack([early, departure]))
-        return Expectation(arrival, departure, energy.masked_fill(gone, 0), early)
+    def __init__(self, outlook: Outlook) -> None:
+        # A later arrival moves all departures alike, so their order never changes.
+        leaving = outlook.departure - _DEPARTURE_PER_ARRIVAL * outlook.arrival
+        leaving, order = leaving.sort(stable=True)
+        rest = (x.gather(-1, order) for x in (outlook.arrival, outlook.energy, outlook.weights))
+        self._visits = torch.stack([outlook.arrival, outlook.weights.cumsum(-1), leaving, *rest])
+        self._level = outlook.level
+        self._departure_levels = leaving.new_tensor([0.1, 0.5])
 
-    def _arrival(self, now: float, progress: Progress | None) -> Tensor:
-        awaited = _quantile(
-            *_beyond(self.arrival, now, _LATE_HOURS, self.weights, True), self.level
+    def expect(
+        self, progress: Progress | None = None, step_hours: float = 1.0, among: Tensor | None = None
+    ) -> Expectation:
+        """As `Outlook.expect`. With `among`, `progress` is of those places among the `B·N`."""
+        visits, level = self._visits, self._level
+        if among is not None:
+            visits = visits.flatten(1, -2).index_select(1, among.flatten())
+            visits, level = visits.unflatten(1, among.shape), level.take(among)
+        arrivals, reached, leaving, came, needs, weights = visits
+        level = level.unsqueeze(-1)
+
+        now = torch.full_like(level, 0.0 if progress is None else progress.step * step_hours)
+        arrival = _quantile_beyond(arrivals, reached, now, now + _LATE_HOURS, level)
+        if progress is not None:
+            if progress.arrival is None:
+                seen = arrivals.gather(-1, torch.searchsorted(reached, level * reached[..., -1:]))
+            else:
+                seen = progress.arrival.unsqueeze(-1)
+            arrival = torch.where(progress.arrived.unsqueeze(-1), seen.minimum(now), arrival)
+        unlike = (arrival - came).div_(_ARRIVAL_BANDWIDTH_HOURS).square_().add_(1).square_()
+        weights = weights / unlike
+        reached = weights.cumsum(-1)
+
+        later = _DEPARTURE_PER_ARRIVAL * arrival
+        since = arrival.maximum(now) - later
+        departures = later + _quantile_beyond(
+            leaving, reached, since + _SLACK, since + _OUTSTAY_HOURS, self._departure_levels
         )
-        if progress is None:
-            return awaited
-        seen = progress.arrival
-        if seen is None:
-            seen = _quantile(self.arrival, self.weights, self.level)
-        return torch.where(progress.arrived, seen.clamp(max=now), awaited)
+
+        whole = reached[..., -1]
+        taken = torch.zeros_like(whole) if progress is None else progress.delivered
+        wanting = weights.where(needs > (taken + _SLACK).unsqueeze(-1), 0.0)
+        possible = wanting.sum(-1)
+        doubted = _CONTRADICTED_WEIGHT * (whole - possible).clamp(min=0)
+        energy = (wanting * needs).sum(-1) - taken * (possible - _EXTRA_ENERGY_SHARE * doubted)
+
+        gone = whole == 0 if progress is None else (whole == 0) | progress.finished
+        energy = energy.masked_fill(gone, 0) / (possible + doubted).masked_fill(gone, 1)
+        early, departure = torch.where(gone.unsqueeze(-1), arrival, departures).unbind(-1)
+        return Expectation(arrival.squeeze(-1), departure, energy, early)
 
 
 def outlook_for(expected: Days, outlook: Outlook | None) -> Outlook:
@@ -177,9 +209,9 @@ def outlook_for(expected: Days, outlook: Outlook | None) -> Outlook:
 def stay_presence(arrival: Tensor, departure: Tensor, steps: int, step_hours: float) -> Tensor:
     """(..., T) share of each step that lies between `arrival` and `departure` (...), in hours."""
     edges = torch.arange(steps, dtype=arrival.dtype, device=arrival.device)
-    come = ((arrival / step_hours).unsqueeze(-1) - edges).clamp(0, 1)
-    gone = ((departure / step_hours).unsqueeze(-1) - edges).clamp(0, 1)
-    return (gone - come).clamp(min=0)
+    come = ((arrival / step_hours).unsqueeze(-1) - edges).clamp_(0, 1)
+    gone = ((departure / step_hours).unsqueeze(-1) - edges).clamp_(0, 1)
+    return (gone - come).clamp_(min=0)
 
 
 def arrival_hours(presence: Tensor, step_hours: float) -> Tensor:
@@ -188,23 +220,20 @@ def arrival_hours(presence: Tensor, step_hours: float) -> Tensor:
     return step_hours * (first + 1 - presence.gather(-1, first)).squeeze(-1)
 
 
-def _beyond(
-    values: Tensor,
-    seen: Tensor | float,
-    extra: Tensor | float,
-    weights: Tensor,
-    inclusive: bool = False,
-) -> tuple[Tensor, Tensor]:
-    """Values and weights, given that the truth lies beyond `seen`."""
-    possible = values >= seen if inclusive else values > seen + 1e-6
-    return (
-        torch.where(possible, values, seen + extra),
-        torch.where(possible, weights, _CONTRADICTED_WEIGHT * weights),
+def _quantile_beyond(
+    values: Tensor, reached: Tensor, seen: Tensor, instead: Tensor, levels: Tensor
+) -> Tensor:
+    """(..., L) quantiles of ascending `values` (..., K), whose weights add up to `reached`.
+
+    Values below `seen` (..., 1) are contradicted: they count as `instead`, and for little.
+    """
+    values, reached = pad(values, (0, 1), value=math.inf), reached.contiguous()
+    contradicted = torch.searchsorted(values, seen)
+    lost = reached.gather(-1, (contradicted - 1).clamp(min=0)) * (contradicted > 0)
+    kept = _CONTRADICTED_WEIGHT * lost
+    target = lost + levels * (reached[..., -1:] - lost + kept)
+    # The kept weight lies before the quantile, after it, or on it.
+    soon, late = (
+        values.gather(-1, torch.searchsorted(reached, x)) for x in (target - kept, target)
     )
-
-
-def _quantile(values: Tensor, weights: Tensor, level: Tensor | float) -> Tensor:
-    """The first of `values` (..., K) at which the weights reach `level` of their sum."""
-    reached = weights.cumsum(-1)
-    index = (reached < (level * reached[..., -1]).unsqueeze(-1)).sum(-1, keepdim=True)
-    return values.gather(-1, index.clamp(max=values.shape[-1] - 1)).squeeze(-1)
+    return instead.clamp(soon, late)

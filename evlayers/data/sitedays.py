@@ -48,8 +48,8 @@ class Batch:
         kept = slice(int((self.sessions[chosen] >= 0).sum(1).max(initial=0)))
         index = torch.as_tensor(chosen, device=self.expected.device)
         return Batch(
-            _with_vehicles(self.expected[index], kept),
-            None if self.actual is None else _with_vehicles(self.actual[index], kept),
+            self.expected.select(vehicles=kept)[index],
+            None if self.actual is None else self.actual.select(vehicles=kept)[index],
             self.outlook[index, kept],
             [self.dates[row] for row in chosen],
             [self.starts[row] for row in chosen],
@@ -244,13 +244,3 @@ def _date(value: Date) -> np.datetime64:
 
 def _widened(features: Tensor, width: int) -> Tensor:
     return torch.nn.functional.pad(features, (0, width - features.shape[-1]))
-
-
-def _with_vehicles(days: Days, kept: slice) -> Days:
-    # Like any selection this keeps days valid, so `Days` need not check them on the host again.
-    selected = days[:]
-    for name in ("presence", "energy", "max_power", "vehicle_features", "arrived"):
-        value = getattr(days, name)
-        if isinstance(value, Tensor) and value.ndim:
-            object.__setattr__(selected, name, value[:, kept])
-    return selected

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,9 +11,8 @@ from evlayers.days import Days
 from evlayers.devices import has_values
 from evlayers.errors import InputError
 from evlayers.plan import Costs, Plan
-
-# kWh. Keeps a share of nothing among nobody at zero, with a finite gradient in float32 too.
-_NOTHING = 1e-12
+from evlayers.simulation.drawing import by_step, draw
+from evlayers.simulation.drawing import proportion as proportion
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,42 +85,43 @@ class Simulation:
         self.step = 0
         self.remaining = actual.energy
         self._hours = actual.step_hours * actual.presence
-        self._intakes = _by_step(_intakes(self._hours, actual.charger_limits()))
+        self._intakes = _intakes(self._hours, actual.charger_limits())
+        # Of each stretch that has run: (S, B, N) kWh taken, and (S, B) kWh in all.
         self._taken: list[Tensor] = []
+        self._totals: list[Tensor] = []
+
+    @cached_property
+    def _intakes_by_step(self) -> tuple[Tensor, ...]:
+        return by_step(self._intakes)
 
     def room(self) -> Tensor:
         """(B, N) kWh that each vehicle can take in the next step."""
-        return self._intakes[self.step].clamp(max=self.remaining)
+        return self._intakes_by_step[self.step].clamp(max=self.remaining)
 
     def take(self, energy: Tensor) -> None:
         """Run one step in which vehicles take `energy` (B, N) kWh, at most their room."""
-        self._taken.append(energy)
-        self.remaining = self.remaining - energy
-        self.step += 1
+        self._record(energy[None], self.remaining - energy)
 
     def follow(self, power: Tensor, until: int | None = None, sharing: bool = True) -> None:
         """Offer `power` (B, N, T) kW from the next step up to, but not in, step `until`."""
-        stretch = slice(self.step, until)
-        power = power[..., stretch]
-        offers = _by_step(power * self._hours[..., stretch])
-        planned = _by_step(self.actual.step_hours * power.sum(1, keepdim=True))
-        for offer, total in zip(offers, planned, strict=True):
-            room = self.room()
-            taken = room.clamp(max=offer)
-            if sharing:
-                spare = room - taken
-                unused = total - taken.sum(1, keepdim=True)
-                taken = torch.addcmul(taken, spare, proportion(unused, spare))
-            self.take(taken)
+        self.follow_stretch(power[..., self.step : until], sharing)
+
+    def follow_stretch(self, power: Tensor, sharing: bool = True) -> None:
+        """Offer `power` (B, N, S) kW in the next `S` steps."""
+        stretch = slice(self.step, self.step + power.shape[-1])
+        totals = self.actual.step_hours * power.sum(1) if sharing else None
+        offers, intakes = power * self._hours[..., stretch], self._intakes[..., stretch]
+        self._record(*draw(offers, totals, intakes, self.remaining))
 
     def peak(self) -> Tensor:
         """(B,) kW, the largest load of the steps run so far; there must be one."""
-        return self._peak(self._load(self._power()))
+        return self._peak(self._load())
 
     def outcome(self, costs: Costs, solved: Tensor | None = None) -> Outcome:
         """Add up the days, once every step has run. `solved` (B,) marks those that had a plan."""
-        actual, power = self.actual, self._power()
-        load = self._load(power)
+        actual, load = self.actual, self._load()
+        # Rounding can leave a full vehicle a need of -1e-16.
+        power = torch.cat(self._taken).clamp(min=0).permute(1, 2, 0) / actual.step_hours
         peak = self._peak(load)
         bill = actual.step_hours * (actual.price * load).sum(-1)
         unmet = self.remaining.clamp(min=0).sum(-1)
@@ -139,27 +140,24 @@ class Simulation:
     def _dearest(self, costs: Costs) -> Tensor:
         """(B,) no plan costs more than this, so that failing to plan never lowers a loss."""
         actual, base = self.actual, self.actual.base_loads()
-        rooms = _intakes(self._hours, actual.charger_limits()).minimum(actual.energy[..., None])
+        rooms = self._intakes.minimum(actual.energy[..., None])
         most = (base + rooms.sum(1) / actual.step_hours).minimum(actual.site_limits())
         bill = actual.step_hours * (actual.price * base).sum(-1)
         bill = bill + actual.price.amax(-1).clamp(min=0) * actual.energy.sum(-1)
         return bill + costs.of_load(most.maximum(base.abs())[:, None], actual.peak_so_far)[:, 0]
 
-    def _power(self) -> Tensor:
-        # Rounding can leave a full vehicle a need of -1e-16.
-        return torch.stack(self._taken).clamp(min=0).permute(1, 2, 0) / self.actual.step_hours
+    def _record(self, taken: Tensor, remaining: Tensor) -> None:
+        self._taken.append(taken)
+        self._totals.append(taken.sum(-1))
+        self.step, self.remaining = self.step + len(taken), remaining
 
-    def _load(self, power: Tensor) -> Tensor:
-        return self.actual.base_loads()[:, : self.step] + power.sum(1)
+    def _load(self) -> Tensor:
+        drawn = torch.cat(self._totals).T / self.actual.step_hours
+        return self.actual.base_loads()[:, : self.step] + drawn
 
     def _peak(self, load: Tensor) -> Tensor:
         peak, earlier = load.amax(-1), self.actual.peak_so_far
         return peak if earlier is None else peak.clamp(min=earlier)
-
-
-def proportion(energy: Tensor, room: Tensor) -> Tensor:
-    """(B, 1) share of everyone's `room` (B, N) that `energy` (B, 1) can fill, at most 1."""
-    return energy / room.sum(1, keepdim=True).clamp(min=_NOTHING).clamp(min=energy)
 
 
 def _intakes(hours: Tensor, limits: Tensor) -> Tensor:
@@ -167,11 +165,6 @@ def _intakes(hours: Tensor, limits: Tensor) -> Tensor:
     limits = limits.unsqueeze(-1)
     unlimited = limits.isinf()
     return (hours * limits.masked_fill(unlimited, 0)).masked_fill(unlimited & (hours > 0), math.inf)
-
-
-def _by_step(values: Tensor) -> tuple[Tensor, ...]:
-    """Split the last axis once: a slice a step would cost a full-size gradient a step."""
-    return values.movedim(-1, 0).contiguous().unbind()
 
 
 def require_same_days(expected: Days, actual: Days) -> None:

@@ -3,8 +3,9 @@ import pytest
 import torch
 
 from evlayers.calibration.daily.criterion import Criterion
-from evlayers.calibration.daily.planner import Planner
+from evlayers.calibration.daily.planner import Planner, costs_of
 from evlayers.calibration.daily.policies import Tally, follow, operate
+from evlayers.config.tables import TrainingTable
 from evlayers.errors import InputError
 from tests.calibration.sites import SMALL, data, edited, reloaded, trained, usual_run, weights
 
@@ -16,7 +17,7 @@ PLAIN = {"price": {"set": "none"}, "presence": {"set": "none"}}
 def cost_on(run, policy, first, before):
     batch = run.days(*data()).between(first, before).batch()
     with torch.no_grad():
-        return follow(run.config, run.layers[policy], batch).outcome.cost.mean().item()
+        return follow(run.layers[policy], batch, None, True).outcome.cost.mean().item()
 
 
 def validation_cost(run, policy):
@@ -88,10 +89,11 @@ def test_a_reloaded_run_plans_the_same():
 def test_the_tuned_cap_is_as_good_as_any_on_the_training_days():
     run = usual_run()
     batch = run.days(*data()).between(None, run.split.validation_from).batch()
-    costs = [operate(SMALL, "tuned_cap", batch, cap / 4).cost.mean() for cap in range(81)]
-    assert operate(SMALL, "tuned_cap", batch, run.caps["tuned_cap"]).cost.mean() < 1.003 * min(
-        costs
+    tuned, *others = (
+        operate("tuned_cap", batch, costs_of(SMALL.costs), cap).cost.mean()
+        for cap in (run.caps["tuned_cap"], *torch.linspace(0, 20, 81))
     )
+    assert tuned < 1.003 * min(others)
 
 
 def days_costing(*costs, unmet=0.0, solved=None):
@@ -111,13 +113,13 @@ def days_costing(*costs, unmet=0.0, solved=None):
     ],
 )
 def test_losses_have_their_known_values(settings, unmet, expected):
-    criterion = Criterion(SMALL.updated({"training": settings}))
+    criterion = Criterion(TrainingTable(**settings), 0.3)
     score = criterion.score(days_costing(10, 20, 30, 60, unmet=unmet))
     assert score.item() == pytest.approx(expected)
 
 
 def test_a_failed_day_takes_no_place_in_the_tail():
-    criterion = Criterion(SMALL.updated({"training": {"loss": "cvar", "cvar_level": 0.75}}))
+    criterion = Criterion(TrainingTable(loss="cvar", cvar_level=0.75), 0.3)
     days = days_costing(10, 20, 30, 600, solved=[1.0, 1.0, 1.0, 0.0])
     criterion(days).backward()
     assert days.cost.grad.tolist() == [0, 0, 1, 0]
@@ -148,7 +150,7 @@ def test_a_higher_stated_share_delivers_more():
         settings = {"loss": "service", "delivered_share": share, "epochs": 5}
         run = trained({"model": PLAIN, "training": settings})
         batch = run.days(*data()).between(None, run.split.test_from).batch()
-        outcome = follow(run.config, run.layers["learned"], batch).outcome
+        outcome = follow(run.layers["learned"], batch, None, True).outcome
         return outcome.unmet.sum() / outcome.need.sum()
 
     assert unmet_share(0.99) < unmet_share(0.6) - 0.05

@@ -32,6 +32,7 @@ def test_headroom_goes_first_to_those_expected_and_never_to_padding_or_dear_step
 def test_a_re_plan_is_raised_to_the_peak_already_reached_from_its_first_step():
     later = DAY.replace(first_step=1, peak_so_far=tensor([8.5]))
     assert_close(top_up(PLAN, later).load, tensor([[1, 8.5, 4, 0]]))
+    assert_close(top_up(PLAN, later, until=2).power.sum(1), tensor([[1, 8.5, 1, 0]]))
 
 
 def test_without_a_cost_of_load_only_the_limits_stop_it():

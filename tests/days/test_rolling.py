@@ -12,8 +12,10 @@ from evlayers.days import Days
 from evlayers.errors import InputError, SolveError
 from evlayers.layer import ChargingLayer
 from evlayers.sets import presence
+from evlayers.sets.energy import Interval
+from evlayers.sets.parameters import Context
 from evlayers.simulation.replay import replay
-from tests.days.cases import plan_of, random_days, tensor
+from tests.days.cases import plan_of, random_days, tensor, uniform
 
 
 def layer(**options):
@@ -143,6 +145,55 @@ def test_skipping_idle_stretches_saves_solves_and_changes_nothing(batch):
     ]
     assert_close(costs[0].outcome.power, costs[1].outcome.power)
     assert sum(map(len, recorders[0].shown)) < 0.7 * sum(map(len, recorders[1].shown))
+
+
+def test_dropping_finished_vehicles_changes_no_cost_and_no_gradient(batch):
+    torch.manual_seed(0)
+    need = Context(torch.nn.Linear(len(VEHICLE_FEATURES), 1).double(), 1.0)
+    planner = layer(energy=Interval(high=need), smoothing=0.05)
+    weight = need.network.weight
+    weight.data.normal_(0, 0.01)
+    found, shown = [], []
+
+    def watched(days, warm_start):
+        shown.append(days.vehicles)
+        return planner(days, warm_start)
+
+    for compact in (False, True):
+        days = batch.expected, batch.actual, batch.outlook
+        cost = roll(watched, *days, every=3, compact=compact).outcome.cost
+        found.append((cost, *torch.autograd.grad(cost.sum(), weight), sum(shown)))
+        shown.clear()
+    assert_close(found[0][:2], found[1][:2], rtol=1e-4, atol=1e-5)
+    assert found[1][2] < found[0][2]
+
+
+def test_expectations_follow_their_definition():
+    arrival, stay, energy, weights = uniform(0, 4, 1, 40, 9)
+    arrival = (12 * arrival).sort().values
+    outlook = Outlook(arrival, arrival + 8 * stay, 20 * energy, weights, uniform(1, 1, 40))
+    came, taken = 14 * uniform(2, 1, 40), 22 * uniform(3, 1, 40)
+    found = outlook.expect(Progress(9, taken, came < 9, came < 0, arrival=came))
+
+    def beyond(values, weights, seen, instead):
+        pairs = zip(values.tolist(), weights.tolist(), strict=True)
+        return sorted((x, w) if x > seen else (instead, 0.02 * w) for x, w in pairs)
+
+    def quantile(pairs, level):
+        reached = tensor([w for _, w in pairs]).cumsum(0)
+        return pairs[(reached < level * reached[-1]).sum()][0]
+
+    for i in range(40):
+        visits, had = outlook[0, i], taken[0, i].item()
+        awaited = quantile(beyond(visits.arrival, visits.weights, 9, 9.5), visits.level)
+        come = came[0, i].item() if came[0, i] < 9 else awaited
+        delay, since = come - visits.arrival, max(come, 9)
+        alike = visits.weights / (1 + (delay / 2.5) ** 2) ** 2
+        leaving = beyond(visits.departure + 0.15 * delay, alike, since, since + 1)
+        needs = beyond(visits.energy, alike, had, 1.5 * had)
+        need = sum(x * w for x, w in needs) / sum(w for _, w in needs) - had
+        by_hand = [come, quantile(leaving, 0.5), need, quantile(leaving, 0.1)]
+        assert [x[0, i].item() for x in found] == pytest.approx(by_hand)
 
 
 def test_live_features_fill_only_their_own_columns(batch):

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from evlayers import losses
 from evlayers.calibration.daily.policies import Tally
-from evlayers.config.file import Config
+from evlayers.config.tables import TrainingTable
 
 # In shortfall prices: what a kWh costs once the stated share is missed, when policies are compared.
 _MISS_PRICE = 10.0
@@ -14,9 +14,9 @@ _MISS_PRICE = 10.0
 class Criterion(nn.Module):
     """Money a day. Regret differs from the mean by a constant, which the trainer takes off."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, settings: TrainingTable, shortfall_price: float) -> None:
         super().__init__()
-        self.settings, self.shortfall_price = config.training, config.costs.shortfall_price
+        self.settings, self.shortfall_price = settings, shortfall_price
         self.constraint = None
         if self.settings.loss == "service":
             penalty = _MISS_PRICE * self.shortfall_price

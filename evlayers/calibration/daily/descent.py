@@ -1,6 +1,8 @@
 """Gradient descent on realised cost, through the replay and the plan."""
 
 import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from copy import deepcopy
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -9,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from evlayers.calibration import distributed
 from evlayers.calibration.daily.criterion import Criterion
@@ -17,7 +20,8 @@ from evlayers.calibration.daily.policies import Tally, happened, tally, tally_pl
 from evlayers.calibration.daily.sizing import sized
 from evlayers.calibration.saved.state import State, prefixed, section
 from evlayers.config.file import Config
-from evlayers.data.sitedays import Batch, SiteDays
+from evlayers.data.sitedays import Batch
+from evlayers.plan import Costs
 from evlayers.simulation.hindsight import oracle
 
 
@@ -38,24 +42,25 @@ class Trainer:
     """
 
     def __init__(
-        self,
-        config: Config,
-        planner: Planner,
-        training: SiteDays,
-        validation: SiteDays,
-        device: torch.device,
+        self, config: Config, planner: Planner, training: Batch, validation: Batch
     ) -> None:
-        self.config, self.device = config, device
+        self.settings, device = config.training, training.expected.device
         self.training, self.validation = training, validation
         self.planner = deepcopy(planner).to(device)
         self.planner.layer.tolerance = config.training.tolerance
         self.average, self.best = deepcopy(self.planner), deepcopy(planner).to(device)
-        self.criterion = Criterion(config).to(device)
+        self.criterion = Criterion(config.training, config.costs.shortfall_price).to(device)
         self.curve: list[Epoch] = []
         self._parameters = [p for p in self.planner.parameters() if p.requires_grad]
         self._optimiser = self._adam()
-        self._floors = [self._floor(days) for days in (training, validation)]
-        module = _Rehearsal(config, self.planner, training, device)
+        self._floors = [
+            self._floor(days, costs_of(config.costs)) for days in (training, validation)
+        ]
+        self._sized = partial(sized, coverage=config.model.coverage, days=training)
+        self._run = lambda model: partial(
+            tally_plans, model, config.replan_steps, config.site.sharing
+        )
+        module = _Rehearsal(self.planner, self._sized, self._run(self.planner))
         self._rehearse = distributed.synchronised(module) if self._parameters else module
 
     @property
@@ -66,7 +71,7 @@ class Trainer:
     def finished(self) -> bool:
         if not self.curve:
             return False
-        settings, done = self.config.training, self.curve[-1].epoch
+        settings, done = self.settings, self.curve[-1].epoch
         stalled = done - self.best_epoch >= settings.patience
         return stalled or done >= settings.epochs or not self._parameters
 
@@ -74,9 +79,8 @@ class Trainer:
         """Run the next epoch; the first call only validates the start."""
         epoch = len(self.curve)
         training_loss, failed = self._descend(epoch) if epoch else (None, 0)
-        with torch.no_grad(), sized(self.config, self.average, self.training, self.device):
-            run = partial(tally_plans, self.config, self.average)
-            days = tally(run, self.validation, self.device)
+        with torch.no_grad(), self._sized(self.average):
+            days = tally(self._run(self.average), self.validation)
         loss = float(self.criterion.score(days)) - self._floors[1]
         self.curve.append(Epoch(epoch, training_loss, loss, failed + _failures(days)))
         if self.best_epoch == epoch:
@@ -101,12 +105,12 @@ class Trainer:
         self._optimiser.load_state_dict(self._optimiser.state_dict() | {"state": state})
 
     def _descend(self, epoch: int) -> tuple[float, int]:
-        settings = self.config.training
+        settings = self.settings
         # Seeded by epoch, so that resuming needs no generator's state.
         order = np.random.default_rng([settings.seed, epoch]).permutation(len(self.training))
         seen = []
         for rows in np.array_split(order, math.ceil(len(order) / settings.batch_days)):
-            batch = self.training.batch(rows[distributed.share(len(rows))], self.device)
+            batch = self.training[rows[distributed.share(len(rows))]]
             days = Tally(*distributed.gathered(self._rehearse(batch), len(rows)))
             self._step(days)
             seen.append(torch.stack(days).detach())
@@ -114,24 +118,26 @@ class Trainer:
         return float(self.criterion.score(days)) - self._floors[0], _failures(days)
 
     def _step(self, days: Tally) -> None:
-        settings = self.config.training
+        settings = self.settings
         self._optimiser.zero_grad()
         # In units of the cost at the start, so that one `clip` suits any site and currency. Each
         # process holds its own days' part of the gradient, and the parts are then averaged.
         unit = abs(self.curve[0].validation_loss + self._floors[1]) or 1.0
         (self.criterion(days) * distributed.processes() / unit).backward()
-        for parameter in self._parameters:
-            if parameter.grad is not None:
-                parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
-        nn.utils.clip_grad_norm_(self._parameters, settings.clip)
+        # As one vector, since each parameter by itself would cost several operators.
+        parts = [torch.zeros_like(p) if p.grad is None else p.grad for p in self._parameters]
+        gradient = nn.utils.parameters_to_vector(parts).nan_to_num_(0.0, 0.0, 0.0)
+        gradient *= (settings.clip / (gradient.norm() + 1e-6)).clamp(max=1)
+        sizes = [parameter.numel() for parameter in self._parameters]
+        for parameter, part in zip(self._parameters, gradient.split(sizes), strict=True):
+            parameter.grad = part.view_as(parameter)
         self._optimiser.step()
         self.criterion.update(days)
-        with torch.no_grad():
-            for mean, now in zip(self.average.parameters(), self.planner.parameters(), strict=True):
-                mean.lerp_(now, 1 - settings.averaging)
+        means = [p for p in self.average.parameters() if p.requires_grad]
+        get_ema_multi_avg_fn(settings.averaging)(means, self._parameters, None)
 
     def _adam(self) -> torch.optim.Optimizer:
-        settings = self.config.training
+        settings = self.settings
         learned = [(n, p) for n, p in self.planner.named_parameters() if p.requires_grad]
         constants = [p for name, p in learned if name.endswith(".raw")]
         networks = [p for name, p in learned if not name.endswith(".raw")]
@@ -140,14 +146,13 @@ class Trainer:
             {"params": constants, "lr": settings.learning_rate, "weight_decay": 0.0},
             {"params": networks, "lr": rate, "weight_decay": decay},
         ]
-        return torch.optim.AdamW(groups, betas=(0.8, 0.99))
+        return torch.optim.AdamW(groups, betas=(0.8, 0.99), foreach=True)
 
-    def _floor(self, days: SiteDays) -> float:
+    def _floor(self, days: Batch, costs: Costs) -> float:
         """What is taken off the reported loss: for regret, the mean cost in hindsight."""
-        if self.config.training.loss != "regret":
+        if self.settings.loss != "regret":
             return 0.0
-        costs = costs_of(self.config)
-        best = tally(lambda batch: Tally.of(oracle(happened(batch), costs)), days, self.device)
+        best = tally(lambda batch: Tally.of(oracle(happened(batch), costs)), days)
         return float(best.cost.mean())
 
     def _modules(self) -> dict[str, nn.Module]:
@@ -158,16 +163,19 @@ class _Rehearsal(nn.Module):
     """From a batch to its `Tally` in one `forward`, however often it plans, as DDP requires."""
 
     def __init__(
-        self, config: Config, planner: Planner, training: SiteDays, device: torch.device
+        self,
+        planner: Planner,
+        sized: Callable[[Planner], AbstractContextManager[object]],
+        run: Callable[[Batch], Tally],
     ) -> None:
         super().__init__()
-        self.planner = planner
-        self._sized = partial(sized, config, planner, training, device)
-        self._run = partial(tally_plans, config, planner)
+        self.planner, self._sized, self._run = planner, sized, run
 
     def forward(self, batch: Batch) -> Tensor:
-        with self._sized():
+        with self._sized(self.planner):
             values = torch.stack(self._run(batch))
+        if values.requires_grad and distributed.processes() == 1:
+            return values
         # Days on which no plan mattered must still give every process a gradient to share.
         return values + 0 * sum(p.sum() for p in self.parameters() if p.requires_grad)
 

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from evlayers.calibration.daily.fitting import KINDS, Starts, build_set, starts_in, steps_per_block
 from evlayers.config.file import Config
+from evlayers.config.tables import CostsTable
 from evlayers.control.top_up import top_up
 from evlayers.data.features import DAY_FEATURES, VEHICLE_FEATURES
 from evlayers.days import Days
@@ -62,10 +63,14 @@ class Planner(nn.Module):
         planner.load_state_dict(state)
         return planner
 
-    def forward(self, days: Days, warm_start: Plan | Tensor | None = None) -> Plan:
+    def forward(
+        self, days: Days, warm_start: Plan | Tensor | None = None, steps: int | None = None
+    ) -> Plan:
+        """`steps` is how long the plan will be in force, if not to the end of the day."""
         days = self.corrected(days)
         plan = self.layer(days, warm_start)
-        return top_up(plan, days, margin=self._margin) if self.tops_up else plan
+        until = None if steps is None else days.first_step + steps
+        return top_up(plan, days, margin=self._margin, until=until) if self.tops_up else plan
 
     def promised(self, days: Days, plan: Plan) -> Tensor:
         """(B, N) kWh that `plan` can deliver in the worst case of the presence set."""
@@ -113,8 +118,8 @@ class Planner(nn.Module):
             self.corrections["stay"] = Shifts(*ends).unfreeze()
 
 
-def costs_of(config: Config) -> Costs:
-    return Costs(**dict(config.costs))
+def costs_of(table: CostsTable) -> Costs:
+    return Costs(**dict(table))
 
 
 def _network(inputs: int, hidden: int, outputs: int) -> nn.Module:

@@ -1,18 +1,20 @@
 """Running a policy on days that have happened."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from evlayers.calibration import distributed
-from evlayers.calibration.daily.planner import Planner, costs_of
-from evlayers.config.file import Config
+from evlayers.calibration.daily.planner import Planner
 from evlayers.control import operators
 from evlayers.control.replanning import Rollout, roll
 from evlayers.data.sitedays import Batch, SiteDays
 from evlayers.days import Days
+from evlayers.plan import Costs
 from evlayers.simulation.replay import Outcome, replay
 
 CAPPED = ("tuned_cap", "earliest_deadline", "least_laxity")
@@ -37,43 +39,52 @@ class Tally(NamedTuple):
         return cls(outcome.cost, outcome.unmet, outcome.need, flags)
 
 
-def follow(config: Config, planner: Planner, batch: Batch, sharing: bool | None = None) -> Rollout:
-    """Plan the days, once or again and again as the config says, and replay them."""
-    sharing = config.site.sharing if sharing is None else sharing
-    actual, every = happened(batch), config.replan_steps
+def follow(planner: Planner, batch: Batch, every: int | None, sharing: bool) -> Rollout:
+    """Plan the days, once or `every` so many steps, and replay them."""
+    expected, actual = batch.expected, happened(batch)
     if every is not None:
-        return roll(planner, batch.expected, actual, batch.outlook, every=every, sharing=sharing)
-    plan = planner(batch.expected)
+        briefly = partial(planner, steps=every)
+        return roll(
+            briefly, expected, actual, batch.outlook, every=every, sharing=sharing, compact=True
+        )
+    plan = planner(expected)
     offered = plan.power if plan.rule is None else plan.rule.apply(actual)
     return Rollout(replay(plan, actual, sharing), offered, plan.solved)
 
 
-def operate(config: Config, name: str, batch: Batch, cap: float | None) -> Outcome:
+def operate(name: str, batch: Batch, costs: Costs, cap: float | None) -> Outcome:
     """Run one of the rules that need no plan, under `cap` kW."""
-    actual, costs = happened(batch), costs_of(config)
+    actual = happened(batch)
     if name in ("uncontrolled", "tuned_cap"):
         return operators.constant_cap(actual, costs, cap)
     return getattr(operators, name)(batch.expected, actual, costs, cap, batch.outlook)
 
 
 @torch.no_grad()
-def tally(run: Callable[[Batch], Tally], days: SiteDays, device: torch.device) -> Tally:
+def tally(run: Callable[[Batch], Tally], days: Batch) -> Tally:
     """Run all the days, in chunks and shared among the processes."""
-    mine = days[distributed.share(len(days))]
-    values = torch.cat([torch.stack(run(batch)) for batch in chunks(mine, device)], -1)
+    mine = np.arange(len(days))[distributed.share(len(days))]
+    size = _chunk_days(days.expected.vehicles, days.expected.steps)
+    whole = len(mine) == len(days) <= size
+    parts = [days] if whole else (days[mine[at : at + size]] for at in range(0, len(mine), size))
+    values = torch.cat([torch.stack(run(batch)) for batch in parts], -1)
     return Tally(*distributed.gathered(values, len(days)))
 
 
-def tally_plans(config: Config, planner: Planner, batch: Batch) -> Tally:
-    rollout = follow(config, planner, batch)
+def tally_plans(planner: Planner, every: int | None, sharing: bool, batch: Batch) -> Tally:
+    rollout = follow(planner, batch, every, sharing)
     return Tally.of(rollout.outcome, rollout.solved)
 
 
 def chunks(days: SiteDays, device: torch.device, most: int = 256) -> Iterator[Batch]:
-    entries = int(days.vehicle_counts.max(initial=1)) * days.site.steps
-    return days.chunks(min(max(_CHUNK_ENTRIES // entries, 1), most), device)
+    size = _chunk_days(int(days.vehicle_counts.max(initial=1)), days.site.steps)
+    return days.chunks(min(size, most), device)
 
 
 def happened(batch: Batch) -> Days:
     assert batch.actual is not None, "these days were built without outcomes"
     return batch.actual
+
+
+def _chunk_days(vehicles: int, steps: int) -> int:
+    return max(_CHUNK_ENTRIES // max(vehicles * steps, 1), 1)

@@ -10,10 +10,11 @@ from torch import Tensor
 from evlayers.calibration.daily.criterion import Criterion
 from evlayers.calibration.daily.fitting import Starts
 from evlayers.calibration.daily.planner import Planner
-from evlayers.calibration.daily.policies import Tally, chunks, operate, tally, tally_plans
+from evlayers.calibration.daily.policies import Tally, operate, tally, tally_plans
 from evlayers.calibration.daily.sizing import sized
 from evlayers.config.file import Config
-from evlayers.data.sitedays import SiteDays
+from evlayers.data.sitedays import Batch
+from evlayers.plan import Costs
 
 # Multiples of the fitted radii. None is zero, since a radius of zero could not be learned.
 _FACTORS = {
@@ -27,16 +28,13 @@ _ORDER = ("energy", "price", "shifts", "gamma")
 _CAP_PRECISION = 0.01
 
 
-def tune_cap(config: Config, name: str, days: SiteDays, device: torch.device) -> float:
-    """The kW under which a rule has the least loss on these days."""
-    criterion = Criterion(config)
+def tune_cap(name: str, days: Batch, costs: Costs, criterion: Criterion, top: float) -> float:
+    """The kW, up to `top`, under which a rule has the least loss on these days."""
 
     def loss(cap: float) -> float:
-        found = tally(lambda batch: Tally.of(operate(config, name, batch, cap)), days, device)
+        found = tally(lambda batch: Tally.of(operate(name, batch, costs, cap)), days)
         return float(criterion.score(found))
 
-    peaks = (operate(config, "uncontrolled", batch, None).peak for batch in chunks(days, device))
-    top = max(max(float(peak.max()) for peak in peaks), config.site.charger_kw)
     options = {"xatol": _CAP_PRECISION * top}
     best = minimize_scalar(loss, bounds=(0, top), method="bounded", options=options)
     return float(best.x) if best.fun < loss(top) else top
@@ -45,9 +43,8 @@ def tune_cap(config: Config, name: str, days: SiteDays, device: torch.device) ->
 def search_radii(
     config: Config,
     starts: Starts,
-    training: SiteDays,
-    validation: SiteDays,
-    device: torch.device,
+    training: Batch,
+    validation: Batch,
     report: Callable[[int, int], None],
 ) -> dict[str, float]:
     """Factors on the fitted radii, of least loss on the validation days.
@@ -55,8 +52,9 @@ def search_radii(
     From the classical fit, each factor in turn walks along its grid for as long as the loss falls,
     until none can move. `report` is told the plans tried, and an estimate of their final number.
     """
-    criterion = Criterion(config)
-    names = [name for name in _ORDER if _applies(name, config, starts)]
+    criterion = Criterion(config.training, config.costs.shortfall_price)
+    coverage, device = config.model.coverage, training.expected.device
+    names = [name for name in _ORDER if _applies(name, coverage, starts)]
 
     estimate = sum(len(_FACTORS[name]) for name in names)
 
@@ -69,8 +67,9 @@ def search_radii(
         planner.layer.tolerance = config.training.tolerance
         done = loss.cache_info().currsize
         report(done, max(estimate, done + 1))
-        with torch.no_grad(), sized(config, planner, training, device):
-            found = tally(partial(tally_plans, config, planner), validation, device)
+        with torch.no_grad(), sized(planner, coverage, training):
+            run = partial(tally_plans, planner, config.replan_steps, config.site.sharing)
+            found = tally(run, validation)
         return float(criterion.score(found))
 
     best, before = tuple(_FACTORS[name].index(1.0) for name in names), None
@@ -101,9 +100,9 @@ def scaled_planner(
     return planner
 
 
-def _applies(name: str, config: Config, starts: Starts) -> bool:
+def _applies(name: str, coverage: float | None, starts: Starts) -> bool:
     if name == "price":
-        return "price" in starts and config.model.coverage is None
+        return "price" in starts and coverage is None
     if name == "gamma":
         return any("gamma" in values for values in starts.values())
     return ("presence" if name == "shifts" else name) in starts

@@ -8,54 +8,50 @@ from torch import Tensor
 
 from evlayers.calibration.conformal import adaptive_scales, conformal_scale
 from evlayers.calibration.daily.planner import Planner
-from evlayers.calibration.daily.policies import chunks
-from evlayers.config.file import Config
+from evlayers.calibration.daily.policies import chunks, happened
 from evlayers.data.sitedays import Batch, SiteDays
+from evlayers.days import Days
 
 
 def price_scores(planner: Planner, days: SiteDays, device: torch.device) -> Tensor:
     """(B,) the factor by which the price set must grow to hold each day's realised prices."""
-    price_set, errors = planner.layer.price, days.price_errors().to(device)
-    assert price_set is not None
+    errors = days.price_errors().to(device)
     scores, done = [errors.new_zeros(0)], 0
     for batch in chunks(days, device):
-        seen = planner.corrected(batch.expected)
         realised = batch.expected.price + errors[done : done + len(batch)]
-        scores.append(price_set.gauge(realised - seen.price, seen))
+        scores.append(_scores(planner, batch.expected, realised))
         done += len(batch)
     return torch.cat(scores)
 
 
-def sized(
-    config: Config, planner: Planner, days: SiteDays, device: torch.device
-) -> AbstractContextManager[object]:
+def sized(planner: Planner, coverage: float | None, days: Batch) -> AbstractContextManager[object]:
     """Within the block, the price set has the stated coverage on `days`, differentiably."""
-    coverage, price_set = config.model.coverage, planner.layer.price
-    if coverage is None or price_set is None:
+    if coverage is None or planner.layer.price is None:
         return nullcontext()
-    return price_set.rescaled(conformal_scale(price_scores(planner, days, device), coverage))
+    scores = _scores(planner, days.expected, happened(days).price)
+    return planner.layer.price.rescaled(conformal_scale(scores, coverage))
 
 
 @torch.no_grad()
-def size_for_good(config: Config, planner: Planner, days: SiteDays, device: torch.device) -> Tensor:
+def size_for_good(
+    planner: Planner, coverage: float, days: SiteDays, device: torch.device
+) -> Tensor:
     """Give the price set the stated coverage on held-out days, and return their scores."""
-    assert planner.layer.price is not None and config.model.coverage is not None
-    scores = price_scores(planner, days, device)
-    planner.layer.price.rescale(conformal_scale(scores, config.model.coverage))
+    assert planner.layer.price is not None
+    planner.layer.price.rescale(conformal_scale(price_scores(planner, days, device), coverage))
     return price_scores(planner, days, device)
 
 
 @torch.no_grad()
 def drift_factors(
-    config: Config, planner: Planner, past_scores: Tensor, days: SiteDays, device: torch.device
+    planner: Planner, coverage: float, past_scores: Tensor, days: SiteDays, device: torch.device
 ) -> Tensor:
     """(B,) factors on an adaptive price set, each from the realised prices of the days before."""
-    assert config.model.coverage is not None
     known = days.price_errors().isfinite().all(-1)
     scores = price_scores(planner, days[known], device)
     # One more score, whose value is never read, yields the factor after the last known day.
     scores = torch.cat([scores, scores.new_zeros(1)])
-    factors = adaptive_scales(past_scores, scores, config.model.coverage).cpu()
+    factors = adaptive_scales(past_scores, scores, coverage).cpu()
     return factors[known.cumsum(0) - known.long()]
 
 
@@ -70,3 +66,9 @@ def adapted(
     for batch, factor in zip(chunks(days, device, 1), factors.tolist(), strict=True):
         with planner.layer.price.rescaled(factor):
             yield batch
+
+
+def _scores(planner: Planner, expected: Days, realised: Tensor) -> Tensor:
+    assert planner.layer.price is not None
+    seen = planner.corrected(expected)
+    return planner.layer.price.gauge(realised - seen.price, seen)

@@ -81,12 +81,12 @@ class Run:
 
     def price_factors(self, policy: str, days: SiteDays) -> Tensor | None:
         """(B,) factors on an adaptive price set, from the earlier of `days`; None for any other."""
-        if not (
-            getattr(self.config.model.price, "adaptive", False) and policy in self.price_scores
-        ):
+        coverage = self.config.model.coverage
+        adaptive = getattr(self.config.model.price, "adaptive", False)
+        if coverage is None or not (adaptive and policy in self.price_scores):
             return None
         past, later = self.price_scores[policy], days.between(self.split.test_from)
-        factors = drift_factors(self.config, self.layers[policy], past, later, self.device)
+        factors = drift_factors(self.layers[policy], coverage, past, later, self.device)
         return torch.cat([factors.new_ones(len(days) - len(later)), factors])
 
     def to_state(self) -> State:
