@@ -1,18 +1,18 @@
 """A batched primal-dual interior-point method that exploits the problem's structure."""
 
-import os
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from evlayers.backends.native import mehrotra
+from evlayers.backends.native import reference
+from evlayers.backends.native.engine import Table
 from evlayers.backends.native.formulation import formulate, unsupported
-from evlayers.backends.native.implicit import Engine, solve_program
+from evlayers.backends.native.implicit import solve_program
 from evlayers.backends.problem import Problem, Solution
-from evlayers.devices import has_values
+from evlayers.plan import MarginalPrices
 from evlayers.sets.base import Stays
 
 __all__ = ["solve", "unsupported"]
@@ -23,32 +23,33 @@ def solve(problem: Problem, *, tolerance: float = 1e-8, start: Tensor | None = N
     if problem.need.shape[1] == 0:
         return _solve_without_vehicles(problem, tolerance)
     form = formulate(problem)
-    kw = form.power_unit[:, None, None]
-    warm_power = None if start is None else start.detach() / kw
-    power, relief, objective, converged, iterations = solve_program(
-        _engine(problem.price), form.program, tolerance, warm_power
-    )
-    present = form.program.allowed.any(-1)
-    if problem.costs.shortfall_price is None:
-        converged = converged & (form.stranded == 0).all(-1)
-    shortfall = torch.where(present, (form.shortfall_weights * relief).sum(-1), form.stranded)
+    answer = solve_program(reference, form.program, tolerance, start)
+    weights = form.shortfall_weights
+    shortfall = answer.relief.squeeze(-1) if weights is None else (weights * answer.relief).sum(-1)
     return Solution(
-        power=power * (kw * converged[:, None, None]),
-        shortfall=shortfall * converged[:, None],
-        objective=(objective * form.money_unit + form.fixed_cost) * converged,
-        converged=converged,
-        iterations=iterations,
+        power=answer.power,
+        shortfall=problem.step_hours * shortfall,
+        objective=answer.objective.addcmul(form.fixed_cost, answer.converged),
+        converged=answer.converged,
+        iterations=answer.iterations,
+        prices=partial(_marginal_prices, problem, answer.table, answer.converged),
     )
 
 
-def _engine(like: Tensor) -> Engine:
-    """The compiled kernels on the CPU, unless they are turned off or operators are being traced."""
-    on_cpu = like.device.type == "cpu" and has_values(like)
-    if not on_cpu or is_in_torch_dispatch_mode() or os.environ.get("EVLAYERS_KERNELS") == "0":
-        return mehrotra
-    from evlayers.backends.native import kernels  # Numba is slow to import
-
-    return kernels
+@torch.no_grad()
+def _marginal_prices(problem: Problem, values: Tensor, converged: Tensor) -> MarginalPrices:
+    # Offsets and refunds are in proportion to the needs, so at 1 kWh they are their own slopes.
+    form = formulate(replace(problem, need=torch.ones_like(problem.need)))
+    table, site = Table(form.program, values), len(form.program.vehicle_terms)
+    need = (table.dual(0) * form.program.terms[0].offset).sum(-1)
+    if form.refunded is not None:
+        need = need + form.refunded * converged[:, None]
+    circuits = None
+    if form.circuit_unit is not None:
+        duals = table.dual(len(form.program.terms) - 1)[..., 0]
+        circuits = duals.unflatten(1, (form.circuit_unit.shape[1], -1)) / form.circuit_unit
+    site_limit = None if problem.site_limit is None else table.dual(site)[:, 0].clone()
+    return MarginalPrices(need, table.ceiling_dual()[..., 0].clone(), site_limit, circuits)
 
 
 def _solve_without_vehicles(problem: Problem, tolerance: float) -> Solution:
@@ -57,4 +58,11 @@ def _solve_without_vehicles(problem: Problem, tolerance: float) -> Solution:
     absent = torch.zeros_like(problem.price).unsqueeze(1)
     padded = replace(problem, stays=Stays(absent), need=need, max_power=need, allowed=absent > 0)
     solution = solve(padded, tolerance=tolerance)
-    return replace(solution, power=solution.power[:, :0], shortfall=solution.shortfall[:, :0])
+
+    def prices() -> MarginalPrices:
+        assert solution.prices is not None
+        found = solution.prices()
+        return replace(found, need=found.need[:, :0], max_power=found.max_power[:, :0])
+
+    power, shortfall = solution.power[:, :0], solution.shortfall[:, :0]
+    return replace(solution, power=power, shortfall=shortfall, prices=prices)

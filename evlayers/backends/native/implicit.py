@@ -5,162 +5,120 @@ The plan's gradient is minus the derivative of `∂L/∂θ` along the solution's
 incoming gradient, taken as a change of cost. Only the last iterate is kept for this.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+from torch.autograd import forward_ad
 
-from evlayers.backends.native.cones import Entropy, dot
-from evlayers.backends.native.newton import Vector
-from evlayers.backends.native.program import (
-    Cone,
-    Point,
-    Program,
-    Result,
-    Term,
-    TermPoint,
-    map_tensors,
-    put,
-    take,
-    tensors,
-)
-from evlayers.backends.native.settings import ATTEMPTS, Attempt
-from evlayers.backends.native.start import first_point
-from evlayers.devices import has_values
-
-
-class Engine(Protocol):
-    """An implementation of the method: `mehrotra` or `kernels`."""
-
-    def optimise(
-        self, program: Program, point: Point, tolerance: float, attempt: Attempt
-    ) -> Result: ...
-
-    def respond(self, program: Program, point: Point, power: Tensor, relief: Tensor) -> Vector: ...
+from evlayers.backends.native.engine import Answer, Engine
+from evlayers.backends.native.gradients import gradients
+from evlayers.backends.native.program import Program, map_tensors, tensors
 
 
 def solve_program(
-    engine: Engine, program: Program, tolerance: float, warm_power: Tensor | None
-) -> tuple[Tensor, ...]:
-    """Power, the energy term's relief, objective, convergence and iterations of each day."""
-    return _Solve.apply(engine, program, tolerance, warm_power, *tensors(program))
-
-
-def _optimise(
-    engine: Engine, program: Program, tolerance: float, warm_power: Tensor | None
-) -> tuple[Result, bool]:
-    """Solve all days, and again more carefully those that failed; also says if none is left."""
-    start = first_point(program, ATTEMPTS[0].barrier, warm_power)
-    result = engine.optimise(program, start, tolerance, ATTEMPTS[0])
-    for attempt in ATTEMPTS[1:] if has_values(result.error) else ():
-        failed = (~(result.error <= tolerance)).nonzero().flatten()
-        if len(failed) == 0:
-            return result, True
-        rest = take(program, failed)
-        again = engine.optimise(rest, first_point(rest, attempt.barrier), tolerance, attempt)
-        result = put(
-            result, failed, replace(again, iterations=again.iterations + result.iterations[failed])
-        )
-    return result, False
-
-
-class _Solve(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any,
-        engine: Engine,
-        program: Program,
-        tolerance: float,
-        warm_power: Tensor | None,
-        *data: Tensor,
-    ) -> tuple[Tensor, ...]:
-        result, ctx.flawless = _optimise(engine, program, tolerance, warm_power)
-        converged = result.error <= tolerance
-        ctx.engine, ctx.layout = engine, map_tensors(lambda _: _HOLE, (program, result.point))
-        ctx.save_for_backward(converged, *data, *tensors(result.point))
-        ctx.mark_non_differentiable(converged, result.iterations)
-        outputs = (result.point.power, result.point.terms[0].relief, result.objective)
-        keep = _keeper(converged, ctx.flawless)
-        return *map(keep, outputs), converged, result.iterations
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, power: Tensor, relief: Tensor, objective: Tensor, *_: Any) -> Any:
-        converged, *saved = ctx.saved_tensors
-        remaining = iter(saved)
-        program, point = map_tensors(lambda _: next(remaining), ctx.layout)
-        needed = iter(ctx.needs_input_grad[4:])
-        wanted = map_tensors(lambda _: next(needed), program)
-        response = ctx.engine.respond(program, point, power, relief)
-        gradients = _gradients(program, point, response, objective[:, None, None], wanted)
-        flat: list[Tensor | None] = []
-        keep = _keeper(converged, ctx.flawless)
-        map_tensors(
-            lambda _, want, value: flat.append(keep(value) if want else None),
-            program,
-            wanted,
-            gradients,
-        )
-        return None, None, None, None, *flat
+    engine: Engine, program: Program, tolerance: float, warm: Tensor | None
+) -> Answer:
+    """The engine's answer, with gradients through its power, relief and objective."""
+    transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    data = tensors(program) if transformed or torch.is_grad_enabled() else []
+    if not (transformed or any(datum.requires_grad for datum in data)):
+        return engine.solve(program, tolerance, warm, False)
+    job = _Job(engine, map_tensors(lambda _: _HOLE, program), tolerance)
+    return Answer(*_Solve.apply(job, warm, *data))
 
 
 _HOLE = torch.empty(0)
 
 
-def _keeper(converged: Tensor, flawless: bool) -> Callable[[Tensor], Tensor]:
-    """Zeroes the other days, whose iterates may not even be finite."""
-    if flawless:
-        return Tensor.detach
-    return lambda value: torch.where(converged.view(-1, *[1] * (value.ndim - 1)), value, 0.0)
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """All of a call but its tensors, which autograd has to see."""
+
+    engine: Engine
+    layout: Program
+    tolerance: float
+    wanted: tuple[bool, ...] = ()
+
+    def filled(self, data: Sequence[Any]) -> Program:
+        remaining = iter(data)
+        return map_tensors(lambda _: next(remaining), self.layout)
 
 
-def _gradients(
-    program: Program, point: Point, move: Vector, weight: Tensor, wanted: Any
-) -> Program:
-    """Gradients in the shape of the program; the large ones only where they are `wanted`."""
-    count, steps = len(program.vehicle_terms), program.cost.shape[-1]
-    terms = []
-    for index, (term, at) in enumerate(zip(program.terms, point.terms, strict=True)):
-        x, dx = (point.power, move.power) if index < count else (point.site, move.site)
-        gradient = _term_gradients(term, at, move.duals[index], move.reliefs[index], weight)
-        if wanted.terms[index].rows and term.diagonal:
-            rows = at.dual * dx[..., :steps] - gradient.offset * x[..., :steps]
-            gradient = replace(gradient, rows=rows)
-        elif wanted.terms[index].rows:
-            gradient = replace(gradient, rows=_dyads(at.dual, dx, -gradient.offset, x))
-        terms.append(gradient)
+def _one_by_one(apply: Callable[..., Any], size: int, dims: Any, arguments: Any) -> Any:
+    """A rule for `vmap`: a call for each slice."""
+    pairs = list(zip(arguments, dims, strict=True))
+    slices = ([x if dim is None else x.select(dim, i) for x, dim in pairs] for i in range(size))
+    outputs = tuple(map(torch.stack, zip(*(apply(*part) for part in slices), strict=True)))
+    return outputs, (0,) * len(outputs)
 
-    changes = {"curvature": (0.5 * weight * point.site - move.site) * point.site}
-    if wanted.cost:
-        changes["cost"] = weight * point.power - move.power
-    if wanted.smoothing:
-        smoothing = dot(0.5 * weight * point.power - move.power, point.power)
-        changes["smoothing"] = smoothing.sum(1, keepdim=True)
-    if wanted.upper:
-        changes["upper"] = dot(point.ceiling_dual, move.power / point.headroom - weight)
-    if wanted.links:
-        dual, d_dual = point.site_dual[..., steps:], move.site_dual[..., steps:]
-        changes["links"] = _dyads(weight * dual - d_dual, point.power, -dual, move.power)
-    return replace(
-        program, vehicle_terms=tuple(terms[:count]), site_terms=tuple(terms[count:]), **changes
+
+def _refuse(what: str) -> NoReturn:
+    raise NotImplementedError(
+        f"a charging layer has first derivatives in reverse mode only, and no {what}; "
+        "use backward(), torch.autograd.grad, torch.func.grad or torch.func.jacrev"
     )
 
 
-def _term_gradients(
-    term: Term, at: TermPoint, d_dual: Tensor, d_relief: Tensor, weight: Tensor
-) -> Term:
-    offset = weight * at.dual - d_dual
-    gradient = replace(term, offset=offset, price=weight * at.relief - d_relief)
-    if term.cone != Cone.ENTROPY:
-        return gradient
-    cone = Entropy(term, at)
-    log_weights = at.temperature * offset - cone.beta * dot(cone.g, d_dual) * at.dual
-    return replace(gradient, log_weights=log_weights, gamma=log_weights.sum(-1, keepdim=True))
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(*arguments: Any) -> tuple[Tensor, ...]:
+        job, warm, *data = arguments
+        return tuple(job.engine.solve(job.filled(data), job.tolerance, warm, True))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.job, answer = inputs[0], Answer(*output)
+        ctx.mark_non_differentiable(*answer[3:])
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(
+            answer.power, answer.converged, answer.table, answer.state, *inputs[2:]
+        )
+
+    @staticmethod
+    def backward(ctx: Any, power: Tensor, relief: Tensor, objective: Tensor, *_: Any) -> Any:
+        job = _Job(ctx.job.engine, ctx.job.layout, ctx.job.tolerance, ctx.needs_input_grad[2:])
+        watched = torch.is_grad_enabled() or torch._C._are_functorch_transforms_active()
+        adjoint = _Adjoint.apply if watched else _Adjoint.forward
+        found = iter(adjoint(job, power, relief, objective, *ctx.saved_tensors))
+        return None, None, *(next(found) if wanted else None for wanted in job.wanted)
+
+    @staticmethod
+    def jvp(*_: Any) -> NoReturn:
+        _refuse("forward mode")
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, *arguments: Any) -> Any:
+        return _one_by_one(_Solve.apply, info.batch_size, dims, arguments)
 
 
-def _dyads(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
-    """`abᵀ + cdᵀ`."""
-    return (a.unsqueeze(-1) * b.unsqueeze(-2)).addcmul_(c.unsqueeze(-1), d.unsqueeze(-2))
+class _Adjoint(torch.autograd.Function):
+    """The backward pass. As a function of the data too, so that differentiating it raises."""
+
+    @staticmethod
+    def forward(*arguments: Any) -> tuple[Tensor, ...]:
+        job, d_power, d_relief, weight, power, converged, table, state, *data = arguments
+        program, move = job.filled(data), None
+        if d_power is not None or d_relief is not None:
+            nothing = power.new_zeros(())
+            pushes = (nothing if push is None else push for push in (d_power, d_relief))
+            move = job.engine.respond(program, converged, state, *pushes)
+        return gradients(program, job.filled(job.wanted), (power, table), move, weight)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(*_: Any) -> NoReturn:
+        _refuse("second derivatives")
+
+    @staticmethod
+    def jvp(*_: Any) -> NoReturn:
+        _refuse("second derivatives")
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, *arguments: Any) -> Any:
+        return _one_by_one(_Adjoint.apply, info.batch_size, dims, arguments)

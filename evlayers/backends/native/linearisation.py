@@ -10,6 +10,7 @@ from torch import Tensor
 
 from evlayers.backends.native.cones import CONES, axis, dot, pace
 from evlayers.backends.native.maps import (
+    active_owners,
     couple,
     forces,
     gather_relief,
@@ -22,7 +23,6 @@ from evlayers.backends.native.program import (
     Point,
     Program,
     Relief,
-    Term,
     TermPoint,
     map_tensors,
 )
@@ -44,10 +44,6 @@ def day_max(*values: Tensor) -> Tensor:
     return torch.stack([value.amax((1, 2), keepdim=True) for value in values]).amax(0)
 
 
-def _bounded(term: Term) -> bool:
-    return term.relief in (Relief.SHARED, Relief.EACH)
-
-
 class Linearisation:
     """Everything that one iteration needs of a point. Figures for a day are (B, 1, 1)."""
 
@@ -55,15 +51,13 @@ class Linearisation:
         self, program: Program, point: Point, attempt: Attempt, exact: bool = False
     ) -> None:
         self.program, self.point, self.attempt = program, point, attempt
-        present = program.allowed.any(-1, keepdim=True)
         self.capped = program.allowed & program.upper.isfinite()
         self.floor_slack = point.power + ~program.allowed
         self.cones = [
             CONES[term.cone](term, at, exact)
             for term, at in zip(program.terms, point.terms, strict=True)
         ]
-        owners = [present] * len(program.vehicle_terms)
-        owners += [torch.ones_like(present[:, :1])] * len(program.site_terms)
+        owners = active_owners(program)
         self.parts = list(zip(program.terms, point.terms, self.cones, owners, strict=True))
         crowd = day_sum(program.allowed).double() / (SMALL_FLEET * program.cost.shape[-1])
         self.emphasis = [torch.ones_like(crowd)] * len(program.vehicle_terms)
@@ -76,20 +70,22 @@ class Linearisation:
             + point.ceiling_dual / point.headroom
         )
         self.relief_stiffness = [
-            at.relief_dual / at.relief if _bounded(term) else torch.zeros_like(at.relief)
+            at.relief_dual / at.relief if term.bounded else torch.zeros_like(at.relief)
             for term, at, _, _ in self.parts
         ]
 
     @cached_property
     def newton(self) -> Newton:
         proximal = self.attempt.proximal * (self.dual_size / self.primal_size).sqrt()
-        return Newton(self.program, self.cones, self.stiffness, self.relief_stiffness, proximal)
+        owners, stiffness = [on for *_, on in self.parts], self.relief_stiffness
+        return Newton(self.program, self.cones, owners, self.stiffness, stiffness, proximal)
 
     @cached_property
     def residual(self) -> Vector:
         """The equations' residuals, without the multipliers of simple bounds."""
         program, point = self.program, self.point
-        power, site = forces(program, [at.dual for at in point.terms], point.site_dual)
+        duals = [at.dual * on if term.by_step else at.dual for term, at, _, on in self.parts]
+        power, site = forces(program, duals, point.site_dual)
         values = rows_of_terms(program, point.power, point.site)
         return Vector(
             power=program.smoothing * point.power + program.cost + power,
@@ -117,7 +113,7 @@ class Linearisation:
         """The number of complementary pairs, each times the weight of its barrier."""
         total = day_sum(self.program.allowed) + day_sum(self.capped)
         for (term, at, cone, on), emphasis in zip(self.parts, self.emphasis, strict=True):
-            pairs = cone.degree + _bounded(term) * at.relief.shape[-1]
+            pairs = cone.degree + term.bounded * at.relief.shape[-1]
             total = total + day_sum(on) * pairs * emphasis
         return total.clamp(min=1)
 
@@ -176,7 +172,7 @@ class Linearisation:
             aim = target * self.emphasis[index]
             rows.append((cone.shift(aim, guess, trust) - residual.duals[index]) * on)
             product = aim if guess is None else aim - trust * guess.relief * guess.relief_dual
-            reliefs.append(product / at.relief if _bounded(term) else torch.zeros_like(at.relief))
+            reliefs.append(product / at.relief if term.bounded else torch.zeros_like(at.relief))
         pushes = [a - b for a, b in zip(reliefs, residual.reliefs, strict=True)]
         power = floor - ceiling - residual.power
         rhs = Vector(power, -residual.site, -residual.site_dual, tuple(rows), tuple(pushes))
@@ -217,7 +213,7 @@ class Linearisation:
         ]
         for (term, at, cone, _), change in zip(self.parts, step.terms, strict=True):
             (strict if term.cone == Cone.LORENTZ else simple).append(cone.pace(change))
-            if _bounded(term):
+            if term.bounded:
                 simple += [pace(at.relief, change.relief), pace(at.relief_dual, change.relief_dual)]
         return day_max(day_max(*simple) / overreach, *strict)
 
@@ -231,7 +227,7 @@ class Linearisation:
             return replace(new, **floors)
 
         for term, old, new in zip(self.program.terms, point.terms, moved.terms, strict=True):
-            names = _POSITIVE.get(term.cone, ()) + ("relief", "relief_dual") * _bounded(term)
+            names = _POSITIVE.get(term.cone, ()) + ("relief", "relief_dual") * term.bounded
             terms.append(held(new, old, names))
         # Power and headroom stop together, so that their sum stays the charger's limit.
         rise = (length * step.power).maximum((kept - 1) * point.power)

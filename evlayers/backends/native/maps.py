@@ -16,13 +16,33 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
 def apply_rows(term: Term, variables: Tensor) -> Tensor:
     if term.diagonal:
         return term.rows * variables[..., : term.rows.shape[-1]]
-    return times(term.rows, variables)
+    if term.by_step:
+        return torch.einsum("bmkg,bgt->bmtk", term.rows, group_loads(term, variables)).flatten(1, 2)
+    return times(term.rows, variables[..., : term.rows.shape[-1]])
+
+
+def group_loads(term: Term, site: Tensor) -> Tensor:
+    """(B, G, T) the last of the site's sums, on which a term `by_step` acts."""
+    groups, steps = term.rows.shape[-1], term.offset.shape[1] // term.rows.shape[1]
+    return site[:, 0, -groups * steps :].unflatten(-1, (groups, steps))
+
+
+def by_circuit(term: Term, value: Tensor) -> Tensor:
+    """(B, circuits, T, K) from (B, M, K)."""
+    return value.unflatten(1, (term.rows.shape[1], -1))
 
 
 def transpose_rows(term: Term, dual: Tensor, width: int) -> Tensor:
     if term.diagonal:
-        return pad(term.rows * dual, (0, width - dual.shape[-1]))
-    return times(term.rows.mT, dual)
+        return _widened(term.rows * dual, width)
+    if term.by_step:
+        pull = torch.einsum("bmkg,bmtk->bgt", term.rows, by_circuit(term, dual)).flatten(1)
+        return pad(pull.unsqueeze(1), (width - pull.shape[-1], 0))
+    return _widened(times(term.rows.mT, dual), width)
+
+
+def _widened(value: Tensor, width: int) -> Tensor:
+    return value if value.shape[-1] == width else pad(value, (0, width - value.shape[-1]))
 
 
 def spread_relief(term: Term, relief: Tensor) -> Tensor:
@@ -35,18 +55,45 @@ def gather_relief(term: Term, dual: Tensor) -> Tensor:
     return dual if term.relief == Relief.EACH else dot(dual, axis(term))
 
 
+def members(program: Program) -> Tensor:
+    """(B, N, G) 1 where a vehicle is in a group."""
+    assert program.groups is not None
+    labels = torch.arange(program.group_count, device=program.groups.device)
+    return (program.groups.unsqueeze(-1) == labels).double()
+
+
 def couple(program: Program, power: Tensor) -> Tensor:
-    """(B, 1, T + L) the fleet's sums."""
+    """(B, 1, sums) the fleet's sums."""
     parts = power if program.links is None else torch.cat([power, times(program.links, power)], -1)
-    return parts.sum(1, keepdim=True)
+    sums = parts.sum(1, keepdim=True)
+    if program.groups is None:
+        return sums
+    return torch.cat([sums, (members(program).mT @ power).flatten(1).unsqueeze(1)], -1)
 
 
 def uncouple(program: Program, site_dual: Tensor) -> Tensor:
     """The transpose of `couple`; it broadcasts to (B, N, T)."""
-    if program.links is None:
-        return site_dual
-    steps = program.cost.shape[-1]
-    return site_dual[..., :steps] + times(program.links.mT, site_dual[..., steps:])
+    steps = program.allowed.shape[-1]
+    force = site_dual[..., :steps]
+    if program.links is not None:
+        force = force + times(program.links.mT, site_dual[..., steps : steps + program.link_count])
+    if program.groups is not None:
+        force = force + members(program) @ group_loads(program.site_terms[-1], site_dual)
+    return force
+
+
+def active_owners(program: Program) -> list[Tensor]:
+    """For each term, (B, M, 1) bool: the owners that take part in the iterations."""
+    present = program.allowed.any(-1, keepdim=True)
+    found = [present] * len(program.vehicle_terms)
+    for term in program.site_terms:
+        if term.by_step:
+            drawing = members(program).mT @ program.allowed.double()
+            reached = (term.rows.abs().sum(-2) @ drawing > 0).flatten(1).unsqueeze(-1)
+            found.append(reached & (term.offset[..., :1] < 0))
+        else:
+            found.append(torch.ones_like(present[:, :1]))
+    return found
 
 
 def rows_of_terms(program: Program, power: Tensor, site: Tensor) -> list[Tensor]:

@@ -1,7 +1,7 @@
 """The Newton system, solved through its structure.
 
 Each vehicle's block is a diagonal plus a few rows, and is eliminated by itself. The site's terms
-add up to one Hessian. What is left is one positive definite system of size `T + L` a day.
+add up to one Hessian. What is left is one positive definite system a day, as large as the sums.
 """
 
 from dataclasses import dataclass
@@ -13,14 +13,16 @@ from torch.nn.functional import pad
 from evlayers.backends.native.cones import Free, axis, dot
 from evlayers.backends.native.maps import (
     apply_rows,
+    by_circuit,
     couple,
     gather_relief,
+    members,
     spread_relief,
     times,
     transpose_rows,
     uncouple,
 )
-from evlayers.backends.native.program import Program, Relief, Term
+from evlayers.backends.native.program import Cone, Program, Relief, Term
 from evlayers.backends.native.settings import PIVOT_FLOOR, PIVOT_GUARD
 
 
@@ -49,6 +51,7 @@ class Newton:
         self,
         program: Program,
         cones: list[Free],
+        owners: list[Tensor],
         stiffness: Tensor,
         relief_stiffness: list[Tensor],
         proximal: Tensor,
@@ -60,10 +63,10 @@ class Newton:
             for term, value in zip(program.vehicle_terms, relief_stiffness, strict=False)
         ]
         self.sites = [
-            _SiteTerm(*parts)
-            for parts in zip(
-                program.site_terms, cones[count:], relief_stiffness[count:], strict=True
-            )
+            _CircuitTerm(term, cone, on) if term.by_step else _SiteTerm(term, cone, relief)
+            for term, cone, on, relief in list(
+                zip(program.terms, cones, owners, relief_stiffness, strict=True)
+            )[count:]
         ]
         fleet, fleet_size = self._eliminate_vehicles(cones[:count])
         self.site_factor = self._factor_site(proximal)
@@ -97,7 +100,25 @@ class Newton:
             direct = torch.cat([upper, lower], -2)
             reduced = torch.cat([reduced, reduced @ links.mT], -1)
         stacked = reduced.flatten(1, 2).unsqueeze(1)
+        if self.program.groups is not None:
+            direct, stacked = self._with_groups(direct, reduced)
         return direct - stacked.mT @ stacked, direct.diagonal(dim1=-2, dim2=-1)
+
+    def _with_groups(self, direct: Tensor, reduced: Tensor) -> tuple[Tensor, Tensor]:
+        """The fleet's direct response and its stacked rows, extended to the groups' loads."""
+        inside, links = members(self.program), self.program.links
+        own = inside.mT @ self.compliance
+        cross = torch.diag_embed(own)
+        if links is not None:
+            pulled = torch.einsum("bng,bnt,bnlt->bgtl", inside, self.compliance, links)
+            cross = torch.cat([cross, pulled], -1)
+        cross, corner = cross.flatten(1, 2).unsqueeze(1), torch.diag_embed(own.flatten(1))
+        upper, lower = [direct, cross.mT], [cross, corner.unsqueeze(1)]
+        spread = (inside[:, :, None, :, None] * self.reduced.unsqueeze(-2)).flatten(-2)
+        return (
+            torch.cat([torch.cat(upper, -1), torch.cat(lower, -1)], -2),
+            torch.cat([reduced, spread], -1).flatten(1, 2).unsqueeze(1),
+        )
 
     def _factor_site(self, proximal: Tensor) -> Tensor:
         size = self.program.curvature + proximal
@@ -168,6 +189,7 @@ class _SiteTerm:
         if self.term.diagonal:
             full = torch.diag_embed(pad(self.weight * rows.square(), (0, width - rows.shape[-1])))
         else:
+            rows = pad(rows, (0, width - rows.shape[-1]))
             full = (rows * self.weight.unsqueeze(-1)).mT @ rows
         size = full.diagonal(dim1=-2, dim2=-1)
         if self.term.relief in (Relief.SHARED, Relief.EPIGRAPH):
@@ -189,6 +211,29 @@ class _SiteTerm:
         across = self.normal_gain * (dot(self.weight * self.normal, rows) - self.tilt * push)
         dual = self.weight * (rows - along * self.axis - across * self.normal)
         return dual, along - self.tilt * across + self.cone.alpha * push
+
+
+class _CircuitTerm:
+    """The circuits' small cones, inverted one by one. They tie groups within a step only."""
+
+    def __init__(self, term: Term, cone: Free, on: Tensor) -> None:
+        self.term = term
+        inverse = torch.ones_like(cone.diagonal).unsqueeze(-1)
+        if term.cone == Cone.LORENTZ:
+            sign = 2 * axis(term) - 1
+            inverse = 2 * _outer(sign * cone.g, sign * cone.g) - sign.diag_embed()
+        self.inverse = inverse * (on / cone.diagonal).unsqueeze(-1)
+
+    def hessian(self, width: int) -> tuple[Tensor, Tensor]:
+        rows, inverse = self.term.rows, by_circuit(self.term, self.inverse)
+        blocks = torch.einsum("bmkg,bmtkl,bmlh->bght", rows, inverse, rows)
+        full = torch.diag_embed(blocks, dim1=2, dim2=4).flatten(3).flatten(1, 2).unsqueeze(1)
+        before = width - full.shape[-1]
+        full = pad(full, (before, 0, before, 0))
+        return full, full.diagonal(dim1=-2, dim2=-1)
+
+    def solve(self, rows: Tensor, push: Tensor) -> tuple[Tensor, Tensor]:
+        return times(self.inverse, rows), torch.zeros_like(push)
 
 
 def _outer(a: Tensor, b: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
     minimise    Σ_i (cost_iᵀy_i + ½·smoothing·‖y_i‖²) + ½·Σ curvature·x² + Σ_terms priceᵀrelief
     subject to  0 ≤ y_i ≤ upper_i,  y_i = 0 where not allowed
-                x = Σ_i (y_i, links_i·y_i)                                   the coupling
+                x = Σ_i (y_i, links_i·y_i, y_i in its group)                 the coupling
                 rows·(y_i or x) + relief − offset ∈ K*,  for every term
 
 A term's multiplier lies in the cone `K`, and is the adversary's weights `u` up to scale. So a
@@ -10,7 +10,7 @@ region of weights is a cone here, and the solver knows nothing else of sets.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, TypeVar
 
@@ -39,11 +39,14 @@ class Relief(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """`K` rows for each of `M` owners: the `N` vehicles, or the one site.
+    """`K` rows for each of `M` owners: the vehicles, the one site, or each circuit's steps.
+
+    The rows of an epigraph are in money, and all others in kW.
 
     Attributes:
-        rows: (B, M, K, width), or (B, 1, T) for a diagonal on the site's load.
-        offset: (B, M, K).
+        rows: (B, M, K, width); (B, 1, T) for a diagonal on the site's load; or, `by_step`,
+            (B, circuits, K, G) on the groups' loads in every step.
+        offset: (B, M, K). Minus infinity switches a diagonal's row or a circuit's step off.
         price: (B, M, 1) of the relief; (B, M, K) where each row has its own.
         log_weights: (B, M, K), for the entropy cone.
         gamma: (B, M, 1), for the entropy cone.
@@ -56,41 +59,74 @@ class Term:
     price: Tensor
     log_weights: Tensor | None = None
     gamma: Tensor | None = None
+    by_step: bool = False
 
     @property
     def diagonal(self) -> bool:
         return self.rows.ndim == 3
 
+    @property
+    def bounded(self) -> bool:
+        """Whether it has a relief that must not be negative."""
+        return self.relief in (Relief.SHARED, Relief.EACH)
+
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """A batch of programs, scaled so that power and its marginal cost are near 1.
+    """A batch of programs, in kW and money. Tensors need only broadcast to their shapes.
 
     Attributes:
         cost: (B, N, T).
-        smoothing: (B, 1, 1 or T).
+        smoothing: (B, 1, T).
         upper: (B, N, 1), possibly infinite.
-        allowed: (B, N, T) bool.
-        level: (B, N, 1) a typical power, to start from.
-        curvature: (B, 1, T + L).
-        links: (B, N, L, T) further sums over the fleet, or None.
-        vehicle_terms: one or two, of width `T`. The first is the energy constraint.
-        site_terms: of width `T + L`.
+        allowed: (B, N, T) bool, in its full shape.
+        tariff: (B, 1, T) about what a kW costs. It sets the solver's units, and nothing else.
+        curvature: (B, 1, T), on the site's load.
+        links: (B, N, L, T) further sums over the fleet, in money, or None.
+        groups: (B, N) the group in whose load each vehicle counts, −1 for none; or None.
+        vehicle_terms: of width `T`. The first is the energy constraint.
+        site_terms: diagonals, then terms of width `T + L`, then the one `by_step`.
     """
 
     cost: Tensor
     smoothing: Tensor
     upper: Tensor
     allowed: Tensor
-    level: Tensor
+    tariff: Tensor
     curvature: Tensor
     links: Tensor | None
+    groups: Tensor | None
     vehicle_terms: tuple[Term, ...]
     site_terms: tuple[Term, ...]
 
     @property
     def terms(self) -> tuple[Term, ...]:
         return self.vehicle_terms + self.site_terms
+
+    @property
+    def link_count(self) -> int:
+        return 0 if self.links is None else self.links.shape[-2]
+
+    @property
+    def group_count(self) -> int:
+        return 0 if self.groups is None else self.site_terms[-1].rows.shape[-1]
+
+    @property
+    def sum_count(self) -> int:
+        """The length of `x`: the load, the links, and each group's load."""
+        return self.allowed.shape[-1] * (1 + self.group_count) + self.link_count
+
+    def sizes(self) -> list[tuple[int, int, int]]:
+        """For each term: its owners, and the rows and the reliefs of each."""
+        _, fleet, steps = self.allowed.shape
+        found = []
+        for index, term in enumerate(self.terms):
+            shape = term.rows.shape
+            owners = fleet if index < len(self.vehicle_terms) else 1
+            rows = steps if len(shape) == 3 else shape[-2]
+            owners = shape[1] * steps if term.by_step else owners
+            found.append((owners, rows, rows if term.relief == Relief.EACH else 1))
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +149,7 @@ class Point:
     floor_dual: Tensor
     headroom: Tensor  # upper − power, kept apart because the difference would cancel
     ceiling_dual: Tensor
-    site: Tensor  # (B, 1, T + L)
+    site: Tensor  # (B, 1, sums)
     site_dual: Tensor
     terms: tuple[TermPoint, ...]
 
@@ -139,18 +175,19 @@ def map_tensors(change: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
         return change(node, *others)
     if isinstance(node, tuple):
         node = tuple(map_tensors(change, *parts) for parts in zip(node, *others, strict=True))
-    elif is_dataclass(node) and not isinstance(node, type):
-        names = [field.name for field in fields(node)]
-        parts = {name: [getattr(item, name) for item in (node, *others)] for name in names}
-        node = replace(node, **{name: map_tensors(change, *parts[name]) for name in names})
+    elif hasattr(node, "__dataclass_fields__"):
+        parts = zip(*[vars(item).values() for item in (node, *others)], strict=True)
+        node = type(node)(*[map_tensors(change, *part) for part in parts])
     return node
 
 
 def tensors(tree: Any) -> list[Tensor]:
     """The tensors of nested dataclasses and tuples, in the order that `map_tensors` visits."""
-    found: list[Tensor] = []
-    map_tensors(found.append, tree)
-    return found
+    if isinstance(tree, Tensor):
+        return [tree]
+    if hasattr(tree, "__dataclass_fields__"):
+        tree = tuple(vars(tree).values())
+    return [found for part in tree for found in tensors(part)] if isinstance(tree, tuple) else []
 
 
 def take(tree: Tree, days: Tensor) -> Tree:

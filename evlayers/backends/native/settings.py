@@ -75,6 +75,11 @@ PIVOT_FLOOR = 1e-30
 # Beyond the ceiling, which exceeds −log(MIN_WEIGHT), the ball holds every distribution.
 MIN_GAMMA, MAX_GAMMA = 1e-14, 100.0
 MIN_WEIGHT = 1e-30
+# A scenario with a smaller logarithm of its weight has none, and the adversary may not pick it.
+NO_WEIGHT = -69.0
+
+# A free shortfall could be any size. This price, in scaled units, keeps it to what is lacking.
+LEAST_PRICE = 1e-7
 
 # Rounds of iterative refinement that take the regularisation out of the gradients.
 REFINEMENTS = 2

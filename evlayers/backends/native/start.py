@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from evlayers.backends.native.cones import axis, dot
-from evlayers.backends.native.maps import couple, rows_of_terms, transpose_rows
+from evlayers.backends.native.maps import active_owners, couple, rows_of_terms, transpose_rows
 from evlayers.backends.native.program import Cone, Point, Program, Relief, Term, TermPoint
+from evlayers.backends.native.scaling import even_power
 
 _WARM_BARRIER = 0.3
 _WARM_SHARE = 0.8  # more than this starts too near the boundary to move away from it
@@ -21,7 +22,7 @@ def first_point(program: Program, barrier: float, warm_power: Tensor | None = No
     """A strictly interior point; `warm_power` (B, N, T) is a scaled plan to lean towards."""
     upper, count = program.upper, len(program.vehicle_terms)
     capped = upper.isfinite() & (upper > 0)
-    level = program.level.clamp(min=1)
+    level = even_power(program).clamp(min=1)
     level = torch.where(capped, torch.minimum(level, 0.7 * upper), level)
     if warm_power is not None:
         warm_power = torch.minimum(warm_power.nan_to_num(0.0, 0.0).clamp(min=0), upper)
@@ -32,9 +33,9 @@ def first_point(program: Program, barrier: float, warm_power: Tensor | None = No
         _first_term_point(term, value, barrier)
         for term, value in zip(program.terms, rows_of_terms(program, power, site), strict=True)
     )
-    site_dual = program.curvature * site
-    for term, point in zip(program.site_terms, terms[count:], strict=True):
-        site_dual = site_dual - transpose_rows(term, point.dual, site.shape[-1])
+    site_dual, owners = program.curvature * site, active_owners(program)[count:]
+    for term, point, on in zip(program.site_terms, terms[count:], owners, strict=True):
+        site_dual = site_dual - transpose_rows(term, point.dual * on, site.shape[-1])
     return Point(
         power=power,
         floor_dual=(barrier / level).where(program.allowed, 0.0),
@@ -66,6 +67,9 @@ def _first_term_point(term: Term, rows: Tensor, barrier: float) -> TermPoint:
         lack = value[..., 1:].norm(dim=-1, keepdim=True) - value[..., :1]
     else:
         lack = _most(-value)
+    if term.by_step:
+        slack = value + (lack + (-0.3 * term.offset[..., :1]).clamp(min=1)).clamp(min=0) * unit
+        return replace(point, slack=slack, dual=unit * barrier * len(unit) / slack[..., :1])
     shares = _central_weights(term) if term.cone == Cone.ENTROPY else unit / unit.sum() + zero
     if term.relief == Relief.EPIGRAPH:
         lift = lack + barrier * unit.sum() + 0.5 * _most(value.abs())
