@@ -7,7 +7,7 @@ from torch.overrides import TorchFunctionMode
 
 import evlayers as ev
 from evlayers import devices
-from evlayers.backends.native import implicit
+from evlayers.backends.native import settings
 from tests.launches import Launches
 from tests.sets.samples import sample
 from tests.sets.table import close, rows
@@ -85,8 +85,8 @@ def test_the_backward_pass_keeps_no_more_after_more_iterations(engine):
 
 
 def test_a_day_that_runs_out_of_iterations_is_not_called_solved(engine, monkeypatch):
-    hasty = [attempt._replace(patience=0) for attempt in implicit.ATTEMPTS]
-    monkeypatch.setattr(implicit, "ATTEMPTS", hasty)
+    hasty = [attempt._replace(patience=0) for attempt in settings.ATTEMPTS]
+    monkeypatch.setattr(settings, "ATTEMPTS", hasty)
     days = workdays(1, 5, 24)
     with pytest.raises(ev.SolveError, match="day 0 did not converge"):
         flagship(days)(days)

@@ -12,7 +12,7 @@ import evlayers as ev
 from tests.sets.samples import double, sample, textbook
 from tests.sets.table import close
 
-each_backend = pytest.mark.parametrize("backend", ["cvxpy"])
+each_backend = pytest.mark.parametrize("backend", ["native", "cvxpy"])
 each_wiring = pytest.mark.parametrize("phasors", [False, True], ids=["feeders", "delta"])
 
 

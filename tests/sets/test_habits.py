@@ -124,7 +124,7 @@ def test_repr_shows_values():
     assert "shape (6, 6)" in repr(ev.price.Ellipsoid(table.MATRIX).to("meta"))
 
 
-@pytest.mark.parametrize("backend", ["cvxpy"])
+@each_backend
 def test_a_plan_is_indexed_moved_detached_and_pickled(backend):
     days, rate = sample(days=3), torch.rand(3, 6, dtype=torch.float64)
     plan = learner(backend, quadratic_cost=0.01 * rate)(days)
@@ -142,7 +142,7 @@ def test_a_plan_is_indexed_moved_detached_and_pickled(backend):
     assert [len(day) for day in plan] == [1, 1, 1]
 
 
-@pytest.mark.parametrize("backend", ["cvxpy"])
+@each_backend
 @pytest.mark.parametrize("presence", [None, "kl", "expected"])
 def test_marginal_prices_are_the_slopes_of_the_objective(backend, presence):
     days = wired(presence == "kl", lowest_price=-0.1)

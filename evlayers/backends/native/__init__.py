@@ -57,12 +57,4 @@ def _solve_without_vehicles(problem: Problem, tolerance: float) -> Solution:
     need = pad(problem.need, (0, 1))
     absent = torch.zeros_like(problem.price).unsqueeze(1)
     padded = replace(problem, stays=Stays(absent), need=need, max_power=need, allowed=absent > 0)
-    solution = solve(padded, tolerance=tolerance)
-
-    def prices() -> MarginalPrices:
-        assert solution.prices is not None
-        found = solution.prices()
-        return replace(found, need=found.need[:, :0], max_power=found.max_power[:, :0])
-
-    power, shortfall = solution.power[:, :0], solution.shortfall[:, :0]
-    return replace(solution, power=power, shortfall=shortfall, prices=prices)
+    return solve(padded, tolerance=tolerance).without_vehicles()

@@ -5,7 +5,6 @@ A small day takes less time to solve than a few dozen operators take, so each on
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -43,8 +42,6 @@ def unsupported(problem: Problem) -> str | None:
     stays, errors, costs = problem.stays, problem.price_errors, problem.costs
     if costs.production_cost is not None:
         return "a production cost written in CVXPY"
-    if problem.circuits is not None:
-        return "circuits"
     if errors is not None:
         is_box = type(errors.region) is Box and errors.directions is None
         if not is_box and type(errors.region) not in _CONES:
@@ -108,16 +105,7 @@ def formulate(problem: Problem) -> Formulation:
 
 def _number(value: float, like: Tensor) -> Tensor:
     """(1, 1, 1), on the device of `like`."""
-    if type(like) is Tensor and like.is_cpu:
-        return _on_cpu(float(value))
     return like.new_full((1, 1, 1), value)
-
-
-@lru_cache(maxsize=64)
-def _on_cpu(value: float) -> Tensor:
-    # Kept for later calls, so it must belong to no transform or mode that is active now.
-    with torch._C._DisableFuncTorch(), torch._C._DisableTorchDispatch(), torch.inference_mode(False):
-        return torch.full((1, 1, 1), value, dtype=torch.float64, device="cpu")
 
 
 def _term(region: Region, relief: Relief, rows: Tensor, offset: Tensor, price: Tensor) -> Term:

@@ -12,15 +12,15 @@ from torch import Tensor
 
 from evlayers.backends.native.engine import Table
 from evlayers.backends.native.maps import by_circuit, group_loads
-from evlayers.backends.native.program import Program, Term, tensors
+from evlayers.backends.native.program import Program, Term
 
 Variables = tuple[Tensor, Tensor]  # the power and the table
 
 
 def gradients(
     program: Program, wanted: Any, point: Variables, move: Variables | None, weight: Tensor | None
-) -> tuple[Tensor, ...]:
-    """Those that are `wanted`, a program of flags, in the order of `tensors(program)`.
+) -> Iterator[Tensor]:
+    """Those that are `wanted`, a program of flags, in the order of its fields.
 
     `weight` (B,) is the gradient in the objective. Either it or `move` may be None, for zeros.
     """
@@ -37,46 +37,32 @@ def gradients(
             return -d_value
         return torch.addcmul(-d_value, weight[:, None, None], value, value=share)
 
-    def each() -> Iterator[Tensor]:
-        if wanted.cost:
-            yield weighed(power, d_power)
-        if wanted.smoothing:
-            yield weighed(power, d_power, 0.5) * power
-        if wanted.upper:
-            yield -net.ceiling_dual()
-        if wanted.curvature:
-            load = at.site()[..., :steps]
-            yield weighed(load, change.site()[..., :steps], 0.5) * load
-        if wanted.links:
-            links = slice(steps, steps + program.link_count)
-            dual = at.site_dual()[..., links]
-            yield _dyads(net.site_dual()[..., links], power, -dual, d_power)
-        for index, (term, flags) in enumerate(zip(program.terms, wanted.terms, strict=True)):
-            if flags.rows:
-                own = index < len(program.vehicle_terms)
-                x, dx = (power, d_power) if own else (at.site(), change.site())
-                yield _of_rows(term, at.dual(index), dx, -net.dual(index), x)
-            if flags.offset:
-                yield net.dual(index)
-            if flags.price:
-                yield net.relief(index)
-            if flags.log_weights or flags.gamma:
-                both = at.temperature(index) * net.dual(index)
-                both = both - change.temperature(index) * at.dual(index)
-                yield from [both] * (bool(flags.log_weights) + bool(flags.gamma))
-
-    flags = [flag for flag in _leaves(wanted) if flag is not None]
-    data = [datum for datum, flag in zip(tensors(program), flags, strict=True) if flag]
-    return tuple(
-        found if found.shape == datum.shape else found.sum_to_size(datum.shape)
-        for datum, found in zip(data, each(), strict=True)
-    )
-
-
-def _leaves(wanted: Any) -> Iterator[bool | None]:
-    yield from (flag for flag in vars(wanted).values() if not isinstance(flag, tuple))
-    for term in wanted.terms:
-        yield from (term.rows, term.offset, term.price, term.log_weights, term.gamma)
+    if wanted.cost:
+        yield weighed(power, d_power)
+    if wanted.smoothing:
+        yield weighed(power, d_power, 0.5) * power
+    if wanted.upper:
+        yield -net.ceiling_dual()
+    if wanted.curvature:
+        load = at.site()[..., :steps]
+        yield weighed(load, change.site()[..., :steps], 0.5) * load
+    if wanted.links:
+        links = slice(steps, steps + program.link_count)
+        dual = at.site_dual()[..., links]
+        yield _dyads(net.site_dual()[..., links], power, -dual, d_power)
+    for index, (term, flags) in enumerate(zip(program.terms, wanted.terms, strict=True)):
+        if flags.rows:
+            own = index < len(program.vehicle_terms)
+            x, dx = (power, d_power) if own else (at.site(), change.site())
+            yield _of_rows(term, at.dual(index), dx, -net.dual(index), x)
+        if flags.offset:
+            yield net.dual(index)
+        if flags.price:
+            yield net.relief(index)
+        if flags.log_weights or flags.gamma:
+            both = at.temperature(index) * net.dual(index)
+            both = both - change.temperature(index) * at.dual(index)
+            yield from [both] * (flags.log_weights + flags.gamma)
 
 
 def _of_rows(term: Term, a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:

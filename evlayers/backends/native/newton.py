@@ -144,9 +144,8 @@ class Newton:
             rest = target - times(self.reduced, push)
             return self.compliance * push + times(self.reduced.mT, rest), rest
 
-        site_push = rhs.site
-        for site, rows, relief in site_parts:
-            dual, _ = site.solve(rows, relief)
+        site_push, alone = rhs.site, [site.solve(a, b) for site, a, b in site_parts]
+        for site, (dual, _) in zip(self.sites, alone, strict=True):
             site_push = site_push + transpose_rows(site.term, dual, site_push.shape[-1])
         mismatch = couple(program, respond(rhs.power)[0]) - rhs.site_dual
         mismatch = mismatch - _solve(self.site_factor, site_push)
@@ -160,10 +159,11 @@ class Newton:
             for (term, compliance, push), dual in zip(vehicle_parts, duals, strict=True)
         ]
         change = _solve(self.site_factor, site_push + site_dual)
-        for site, rows, relief in site_parts:
-            dual, d_relief = site.solve(rows - apply_rows(site.term, change), relief)
-            duals.append(dual)
-            reliefs.append(d_relief)
+        for site, (dual, relief) in zip(self.sites, alone, strict=True):
+            # Added to the first part, whose rounding the site's sums have already answered.
+            moved = site.solve(apply_rows(site.term, change), torch.zeros_like(relief))
+            duals.append(dual - moved[0])
+            reliefs.append(relief - moved[1])
         return Vector(power, change, site_dual, tuple(duals), tuple(reliefs))
 
 
@@ -217,15 +217,14 @@ class _CircuitTerm:
     """The circuits' small cones, inverted one by one. They tie groups within a step only."""
 
     def __init__(self, term: Term, cone: Free, on: Tensor) -> None:
-        self.term = term
-        inverse = torch.ones_like(cone.diagonal).unsqueeze(-1)
-        if term.cone == Cone.LORENTZ:
-            sign = 2 * axis(term) - 1
-            inverse = 2 * _outer(sign * cone.g, sign * cone.g) - sign.diag_embed()
-        self.inverse = inverse * (on / cone.diagonal).unsqueeze(-1)
+        # H⁻¹ = weight·(2·normal·normalᵀ − sign)
+        self.term, self.weight = term, on / cone.diagonal
+        self.sign = 2 * axis(term) - 1
+        self.normal = self.sign * cone.g if term.cone == Cone.LORENTZ else torch.ones_like(cone.g)
 
     def hessian(self, width: int) -> tuple[Tensor, Tensor]:
-        rows, inverse = self.term.rows, by_circuit(self.term, self.inverse)
+        inverse = 2 * _outer(self.normal, self.normal) - self.sign.diag_embed()
+        rows, inverse = self.term.rows, by_circuit(self.term, self.weight.unsqueeze(-1) * inverse)
         blocks = torch.einsum("bmkg,bmtkl,bmlh->bght", rows, inverse, rows)
         full = torch.diag_embed(blocks, dim1=2, dim2=4).flatten(3).flatten(1, 2).unsqueeze(1)
         before = width - full.shape[-1]
@@ -233,7 +232,9 @@ class _CircuitTerm:
         return full, full.diagonal(dim1=-2, dim2=-1)
 
     def solve(self, rows: Tensor, push: Tensor) -> tuple[Tensor, Tensor]:
-        return times(self.inverse, rows), torch.zeros_like(push)
+        # Not by the matrix: this way rounding moves the multiplier along its cone, not out of it.
+        dual = 2 * dot(self.normal, rows) * self.normal - self.sign * rows
+        return self.weight * dual, torch.zeros_like(push)
 
 
 def _outer(a: Tensor, b: Tensor) -> Tensor:

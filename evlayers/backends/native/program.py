@@ -181,15 +181,6 @@ def map_tensors(change: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
     return node
 
 
-def tensors(tree: Any) -> list[Tensor]:
-    """The tensors of nested dataclasses and tuples, in the order that `map_tensors` visits."""
-    if isinstance(tree, Tensor):
-        return [tree]
-    if hasattr(tree, "__dataclass_fields__"):
-        tree = tuple(vars(tree).values())
-    return [found for part in tree for found in tensors(part)] if isinstance(tree, tuple) else []
-
-
 def take(tree: Tree, days: Tensor) -> Tree:
     """Some days of a batch."""
     return map_tensors(lambda value: value.index_select(0, days), tree)

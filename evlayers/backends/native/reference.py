@@ -21,11 +21,11 @@ from evlayers.backends.native.program import (
     map_tensors,
     put,
     take,
-    tensors,
 )
 from evlayers.backends.native.scaling import Units, scaled
 from evlayers.backends.native.start import first_point
 from evlayers.devices import has_values
+from evlayers.trees import tensors_in
 
 
 def _method(program):  # type: ignore[no-untyped-def]
@@ -56,7 +56,7 @@ def solve(program: Program, tolerance: float, warm: Tensor | None, keep: bool) -
     ceiling = point.ceiling_dual.sum(-1, keepdim=True)
     temperatures = [at.temperature for at in point.terms]
     power, table = _in_user_units(program, units, converged, vector, ceiling, temperatures)
-    state = [part.flatten(1) for part in tensors(point)]
+    state = [part.flatten(1) for part in tensors_in(point)]
     return Answer(
         power=power,
         relief=Table(given, table).relief(0).clone(),
@@ -73,7 +73,7 @@ def respond(
 ) -> tuple[Tensor, Tensor]:
     program, units = scaled(program)
     shapes = first_point(program, 1.0)
-    parts = iter(state.split([part[0].numel() for part in tensors(shapes)], 1))
+    parts = iter(state.split([part[0].numel() for part in tensors_in(shapes)], 1))
     point = map_tensors(lambda like: next(parts).reshape(like.shape), shapes)
     per_kw = units.power / units.money
     move = _method(program).respond(program, point, power * per_kw, relief * per_kw)
