@@ -170,7 +170,6 @@ class Lorentz(Free):
         # Weighed as its rows would be in an orthant, which keeps it from blocking long steps.
         self.degree = point.dual.shape[-1]
         self.value = point.slack
-        self.skew_weight = 0.0 if term.by_step else SKEW_WEIGHT
         self.axis = axis(term)
         self.sign = 2 * self.axis - 1
         self.slack_size, self.dual_size = _size(point.slack), _size(point.dual)
@@ -190,7 +189,7 @@ class Lorentz(Free):
     def unsettled(self) -> Tensor:
         slack, dual = self.point.slack, self.point.dual
         skew = slack[..., :1] * dual[..., 1:] + dual[..., :1] * slack[..., 1:]
-        return self.skew_weight * skew.norm(dim=-1, keepdim=True)
+        return SKEW_WEIGHT * skew.norm(dim=-1, keepdim=True)
 
     def shift(self, target: Tensor, predicted: TermPoint | None, trust: Tensor | float) -> Tensor:
         point = self.point
