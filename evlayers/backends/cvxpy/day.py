@@ -9,6 +9,7 @@ from evlayers.sets.regions import Box
 
 # Fleets are rounded up to a multiple of this, so that days of like size share a compiled layer.
 _FLEET_STEP = 8
+_LEAST_UNIT = 0.03  # of power, as a share of the largest load that the plan cannot change
 
 
 class Day:
@@ -94,6 +95,9 @@ class Day:
         steps = self.allowed.sum(-1)
         level = (need / (hours * steps.clamp(min=1))).minimum(self.max_power)
         kw = float((level * steps).sum() / steps.sum().clamp(min=1)) or 1.0
+        # Tiny needs would otherwise make the base load, which shares their cones, huge.
+        others = [problem.base_load] + [problem.peak_so_far] * (problem.peak_so_far is not None)
+        kw = max(kw, _LEAST_UNIT * max(float(self.of_day(x).abs().max()) for x in others))
         load = (
             kw * steps.sum() / self.allowed.shape[1] + self.of_day(problem.base_load).abs().mean()
         )

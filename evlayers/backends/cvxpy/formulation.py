@@ -84,10 +84,9 @@ class Offer:
         limit = self.day.circuits.limit / self._largest_weights()
         if len(parts) == 1:
             return self._limit(parts[0], limit)
-        finite = self.model.parameter(limit.isfinite())
-        sums = cp.vstack([cp.vec(cp.multiply(finite, part), order="C") for part in parts])
-        bounds = (limit / self.day.kw).where(limit.isfinite(), 1.0)
-        self.model.require(cp.SOC(self.model.parameter(bounds.flatten()), sums))
+        factors, bounds = self._rows(limit)
+        sums = cp.vstack([cp.vec(cp.multiply(factors, part), order="C") for part in parts])
+        self.model.require(cp.SOC(cp.vec(bounds, order="C"), sums))
 
     def along(self, rows: Tensor) -> cp.Expression:
         """(M,) each vehicle's `rowᵀpower`, for `rows` (M, T)."""
@@ -165,10 +164,15 @@ class Offer:
         return largest.where(largest > 0, 1.0)
 
     def _limit(self, values: cp.Expression, kw: Tensor) -> None:
-        # Where there is no limit the row reads 0 ≤ 1.
-        finite, parameter = kw.isfinite(), self.model.parameter
-        bounds = parameter((kw / self.day.kw).where(finite, 1.0))
-        self.model.require(cp.multiply(parameter(finite, nonneg=True), values) <= bounds)
+        factors, bounds = self._rows(kw)
+        self.model.require(cp.multiply(factors, values) <= bounds)
+
+    def _rows(self, kw: Tensor) -> tuple[cp.Parameter, cp.Parameter]:
+        """A limit's factors and bounds, scaled to bounds of 1 at most. No limit reads 0 ≤ 1."""
+        bounds = kw / self.day.kw
+        factors = 1 / bounds.detach().clamp(min=1)
+        bounds = (bounds * factors).where(kw.isfinite(), 1.0)
+        return self.model.parameter(factors, nonneg=True), self.model.parameter(bounds)
 
 
 def worst(
