@@ -160,6 +160,8 @@ class Days:
 
     def to(self, *args: Any, **kwargs: Any) -> "Days":
         """Move to a device or a floating dtype, with the arguments of `Tensor.to`."""
+        if len(args) == 1 and args[0] is self.dtype:
+            return self
         like = self.price[:0].to(*args, **kwargs)
         if like.dtype == self.dtype and like.device == self.device:
             return self

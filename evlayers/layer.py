@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Literal
 import torch
 from torch import Tensor, nn
 
-from evlayers.backends import native
+from evlayers.backends import cuts, native
 from evlayers.backends.diagnosis import diagnose, raise_failures
 from evlayers.backends.problem import Problem, Solution
 from evlayers.days import Days
@@ -148,23 +148,17 @@ class ChargingLayer(nn.Module):
                 "recourse in energy needs known presence, since a need is measured at plug-in; "
                 "drop the presence set, or use energy.Interval"
             )
-        max_power = days.charger_limits()
-        allowed = stays.possible() & (max_power > 0)[..., None]
-        if days.first_step:
-            allowed = allowed & (torch.arange(days.steps, device=days.device) >= days.first_step)
         circuits = days.circuits if days.vehicles else None
         if circuits is not None:
-            # A limit of zero would leave the solver no interior.
-            off = circuits.limit == 0
-            allowed = allowed & ~circuits.reach(off)
-            circuits = replace(circuits, limit=circuits.limit.masked_fill(off, math.inf))
+            # A limit of zero would leave the solver no interior; its vehicles are not allowed.
+            circuits = replace(circuits, limit=circuits.limit.where(circuits.limit > 0, math.inf))
         return Problem(
             price=days.price,
             price_errors=price_errors,
             stays=stays,
             need=need,
-            max_power=max_power,
-            allowed=allowed,
+            max_power=days.charger_limits(),
+            allowed=stays.allowed(days),
             site_limit=None if days.site_limit is None else days.site_limits(),
             base_load=days.base_loads(),
             peak_so_far=days.peak_so_far,
@@ -223,7 +217,7 @@ class ChargingLayer(nn.Module):
     def _choose_backend(self, problem: Problem) -> str:
         if self.backend == "cvxpy":
             return "cvxpy"
-        obstacle = problem.needs_cvxpy() or native.unsupported(problem)
+        obstacle = problem.needs_cvxpy() or native.unsupported(cuts.outline(problem))
         if obstacle is None:
             return "native"
         if self.backend == "native":
@@ -263,6 +257,8 @@ def _solve(
         prices = partial(MarginalPrices, problem.need, problem.max_power, *limits)
         power = problem.allowed.double()
         return Solution(power, problem.need, nothing, nothing.bool(), prices=prices)
+    if backend == "native" and cuts.has_polytopes(problem):
+        return cuts.solve(native.solve, problem, tolerance=tolerance, start=start)
     if backend == "native":
         return native.solve(problem, tolerance=tolerance, start=start)
     from evlayers.backends import cvxpy  # slow to load, so only on demand

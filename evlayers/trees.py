@@ -16,7 +16,7 @@ def tensors_in(tree: Any) -> list[Tensor]:
     for node in tree if type(tree) is tuple else vars(tree).values():
         if isinstance(node, Tensor):
             found.append(node)
-        elif _branches(node):
+        elif node is not None and _is_container(type(node)):
             found += tensors_in(node)
     return found
 
@@ -26,7 +26,7 @@ def changed(tree: Tree, change: Callable[[Tensor], Tensor]) -> Tree:
     node: Any = tree
     if isinstance(node, Tensor):
         return change(node)  # type: ignore[return-value]
-    if not _branches(node):
+    if not _is_container(type(node)):
         return tree
     if type(node) is tuple:
         return tuple(changed(item, change) for item in node)  # type: ignore[return-value]
@@ -39,10 +39,6 @@ def refilled(tree: Tree, tensors: Iterable[Tensor]) -> Tree:
     """A copy that holds `tensors` in the places of its own."""
     remaining = iter(tensors)
     return changed(tree, lambda _: next(remaining))
-
-
-def _branches(node: Any) -> bool:
-    return _is_container(type(node))
 
 
 @cache

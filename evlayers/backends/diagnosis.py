@@ -6,16 +6,13 @@ has a solution, and a day that none of them explains is reported as not converge
 
 import math
 from collections.abc import Callable
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from evlayers.backends.problem import Problem, Solution
 from evlayers.errors import SolveError
 from evlayers.plan import Costs, Status
-from evlayers.sets.regions import Region
 
 Solver = Callable[[Problem], Solution]
 Verdict = tuple[Status, str]
@@ -40,7 +37,7 @@ def diagnose(
     plain = replace(problem, constraints=None, recourse=None)
     with torch.no_grad():
         verdicts = [
-            (Status.SOLVED, "") if solved else _explain(_one_day(plain, day), solve)
+            (Status.SOLVED, "") if solved else _explain(plain.of_days(slice(day, day + 1)), solve)
             for day, solved in enumerate(solution.converged.tolist())
         ]
     always_feasible = problem.costs.shortfall_price is not None and problem.constraints is None
@@ -153,8 +150,7 @@ def _cost_without_floor(problem: Problem, solve: Solver) -> Verdict | None:
     size = problem.step_hours * problem.price.abs().mean()
     if not (ray.converged & (ray.objective < -1e-6 * size)).all():
         return None
-    gain = (ray.power * problem.price.unsqueeze(1))[0]
-    vehicle, step = divmod(int(gain.argmin()), gain.shape[-1])
+    vehicle, step = divmod(int(ray.power.argmax()), ray.power.shape[-1])
     return Status.UNBOUNDED, (
         f"vehicle {vehicle} is paid to draw at step {step} and nothing limits its power; "
         "set max_power, site_limit or smoothing"
@@ -167,34 +163,3 @@ def _apart(high: float, low: float) -> tuple[str, str]:
     digits = max(4, math.ceil(math.log10(size / (high - low))) + 2)
     places = digits - math.ceil(math.log10(size))
     return f"{round(high, places) + 0.0:.15g}", f"{round(low, places) + 0.0:.15g}"
-
-
-def _one_day(problem: Problem, day: int) -> Problem:
-    """The problem of one day. Tensors that all days share stay as they are."""
-
-    def cut(value: Any, rank: int = 1) -> Any:
-        batched = isinstance(value, Tensor) and value.ndim >= rank and len(value) > 1
-        return value[day : day + 1] if batched else value
-
-    def cut_fields(item: Any) -> Any:
-        return replace(item, **{f.name: cut(getattr(item, f.name)) for f in fields(item)})
-
-    def cut_set(item: Any, owners: int) -> Any:
-        region: Region | None = item.region
-        if region is not None:
-            # A region's tensors broadcast, so only one of full rank has an axis of days.
-            ranks = {f.name: owners + (f.name not in _SCALARS) for f in fields(region)}
-            region = replace(region, **{n: cut(getattr(region, n), r) for n, r in ranks.items()})
-        return replace(cut_fields(item), region=region)
-
-    errors = problem.price_errors
-    return replace(
-        cut_fields(problem),
-        price_errors=None if errors is None else cut_set(errors, 1),
-        stays=cut_set(problem.stays, 2),
-        circuits=problem.circuits and problem.circuits.map(cut),
-        costs=replace(problem.costs, quadratic_cost=cut(problem.costs.quadratic_cost, 2)),
-    )
-
-
-_SCALARS = ("gamma", "budget")

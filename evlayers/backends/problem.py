@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from evlayers.circuits import Circuits
 from evlayers.plan import Costs, MarginalPrices, Rule, Status
 from evlayers.sets.base import PriceErrors, Stays
+from evlayers.sets.regions import Mixture
 from evlayers.sets.rules import NeedRecourse, StayRecourse
+from evlayers.trees import changed
 
 if TYPE_CHECKING:
     from cvxpy import Constraint, Expression
@@ -76,9 +78,31 @@ class Problem:
     smoothing_weights: Tensor | None = None
 
     def refund(self) -> Tensor | None:
-        """(B, N, K) the stays' refund, at most the shortfall price, which keeps the cost convex."""
-        refund, most = self.stays.refund, self.costs.shortfall_price
-        return refund if refund is None or most is None else refund.clamp(max=most)
+        """(B, N, K or 1) money off the bill for each kWh of `delivered + shortfall − need`."""
+        return self.stays.refunds(self.price, self.allowed, self.costs.shortfall_price)
+
+    def bill_price(self) -> Tensor:
+        """(B, N or 1, T) per kWh of an offer: less the refund, unless that is by scenario."""
+        refund = None if isinstance(self.stays.region, Mixture) else self.refund()
+        return self.price.unsqueeze(1) if refund is None else self.price.unsqueeze(1) - refund
+
+    def of_days(self, rows: slice | Tensor) -> Problem:
+        """The problem of some days. Tensors that all days share stay as they are."""
+
+        def cut(x: Tensor) -> Tensor:
+            return x[rows] if len(x) > 1 else x
+
+        def cut_set(part: Any, lead: int) -> Any:
+            region = part.region and part.region.of_days(rows, lead)
+            return replace(changed(replace(part, region=None), cut), region=region)
+
+        errors = self.price_errors
+        return replace(
+            changed(replace(self, price_errors=None, stays=Stays(None), costs=Costs()), cut),
+            price_errors=errors and cut_set(errors, 1),
+            stays=cut_set(self.stays, 2),
+            costs=changed(self.costs, lambda x: cut(x) if x.ndim == 2 else x),
+        )
 
     def needs_cvxpy(self) -> str | None:
         """The part of the problem, if any, that only CVXPY can read."""

@@ -111,6 +111,14 @@ class PriceKL(PriceTable):
     on_request = ("errors",)
 
 
+class PriceWasserstein(PriceTable):
+    set: Literal["wasserstein"]
+    count: Count = 10
+    radius: NonNegative | None = None
+    usual = ("radius", "weights")
+    on_request = ("errors",)
+
+
 class PresenceTable(SetTable):
     """Scenarios are shifts in hours: those given, or else `quantiles` of past errors."""
 
@@ -137,8 +145,17 @@ class PresenceKL(PresenceTable):
     usual_context = usual
 
 
+class PresenceWasserstein(PresenceTable):
+    set: Literal["wasserstein"]
+    level: Share = 0.9
+    radius: NonNegative | None = None
+    usual = ("radius", "weights", "arrival", "departure")
+    on_request = ()
+    usual_context = usual
+
+
 class PresenceExpected(PresenceTable):
-    set: Literal["expected"]
+    set: Literal["expected", "visits"]
     usual = ("weights", "need_factors")
     usual_context = ("weights",)
 
@@ -209,7 +226,14 @@ def _by_default(name: str) -> BeforeValidator:
 
 
 AnyPrice = Annotated[
-    NoSet | PriceBox | PriceBall | PriceEllipsoid | PriceArma | PriceScenarios | PriceKL,
+    NoSet
+    | PriceBox
+    | PriceBall
+    | PriceEllipsoid
+    | PriceArma
+    | PriceScenarios
+    | PriceKL
+    | PriceWasserstein,
     Field(discriminator="set"),
     _by_default("ellipsoid"),
 ]
@@ -217,6 +241,7 @@ AnyPresence = Annotated[
     NoSet
     | PresenceScenarios
     | PresenceKL
+    | PresenceWasserstein
     | PresenceExpected
     | PresenceAffine
     | PresenceChance

@@ -13,14 +13,19 @@ import torch
 from torch import Tensor
 
 from evlayers.days import Days
+from evlayers.devices import has_values
 from evlayers.errors import InputError
 from evlayers.plan import Plan
 from evlayers.sets.checks import require
 from evlayers.sets.domains import Positive
 from evlayers.sets.gauges import gauge
 from evlayers.sets.parameters import Parametrised, Scope
-from evlayers.sets.regions import Box, Region
+from evlayers.sets.regions import Box, Mixture, Region
 from evlayers.sets.rules import NeedRecourse, ScenarioRule, StayRecourse
+
+# Refunded at exactly a negative price, a surplus would be free, and plans would tie with and
+# without one. So the refund lies this share further below zero.
+_MARGIN = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +78,32 @@ class Stays:
             return self.directions.detach().amax(-2) > 0
         return (self.centre > 0) | (self.directions != 0).any(-2)
 
+    def allowed(self, days: Days) -> Tensor:
+        """(B, N, T) bool: power may be offered."""
+        allowed = self.possible()
+        if isinstance(days.max_power, Tensor) or days.max_power == 0:
+            allowed = allowed & (days.charger_limits() > 0)[..., None]
+        if days.first_step:
+            allowed = allowed & (torch.arange(days.steps, device=days.device) >= days.first_step)
+        if days.circuits is not None:
+            allowed = allowed & ~days.circuits.reach(days.circuits.limit == 0)
+        return allowed
+
+    def refunds(self, price: Tensor, allowed: Tensor, most: float | None) -> Tensor | None:
+        """(B, N, K or 1) money taken off the bill for each kWh offered beyond the need.
+
+        No battery takes that energy, so it must earn nothing. Unless the set names a refund, it is
+        the vehicle's lowest price where that is negative. Above `most`, the shortfall price, the
+        cost would not be convex.
+        """
+        if self.refund is not None:
+            refund = self.refund - _MARGIN * self.refund.neg().relu()
+            return refund if most is None else refund.clamp(max=most)
+        # Only on the CPU is it cheaper to look than to compute.
+        if self.region is None or (price.is_cpu and has_values(price) and price.min() >= 0):
+            return None
+        return -(1 + _MARGIN) * (price.neg().relu()[:, None] * allowed).amax(-1, keepdim=True)
+
 
 @dataclass(frozen=True, eq=False)
 class WorstPrice:
@@ -97,8 +128,8 @@ class WorstStays:
         delivered: (B, N) kWh that each vehicle gets at least.
         stay: (B, N, T) the presence that delivers it.
         weights: (B, N, K) on the set's directions; for scenarios, the worst distribution.
-        cost: (B,) the highest bill, base load included. For a fleet it includes production cost
-            and demand charge too.
+        cost: (B,) the highest bill, base load included, with no credit beyond the need. For a
+            fleet it includes production cost and demand charge too.
         costliest_stay: (B, N, T) the presence with that cost.
         costliest_weights: (B, N, K) its weights.
     """
@@ -208,35 +239,41 @@ class PresenceSet(Parametrised):
         stays = self(days)
         if stays.directions is None or stays.region is None:
             raise InputError(f"{type(self).__name__} leaves presence known: it has no worst case")
+        hours, region, base = days.step_hours, stays.region, days.base_loads()
+        branches = isinstance(plan.rule, ScenarioRule)
         power = plan.rule.power if isinstance(plan.rule, ScenarioRule) else plan.power[:, :, None]
         drawn = stays.directions * power
-        delivered, weights = stays.region.worst(-days.step_hours * drawn.sum(-1))
-        price = days.step_hours * days.price
-        cost = (price * days.base_loads()).sum(-1)
+        centre = torch.zeros_like(days.presence) if stays.centre is None else stays.centre
+        offered, central = hours * drawn.sum(-1), hours * centre * plan.power
+        lost, weights = region.worst(-offered)
+        delivered = central.sum(-1) - lost
+        bills = hours * (drawn * days.price[:, None, None]).sum(-1)
+        cost = (days.price * (hours * base + central.sum(1))).sum(-1)
+
+        refund = stays.refunds(days.price, stays.allowed(days), plan.costs.shortfall_price)
+        need = (days.energy if plan.need is None else plan.need)[..., None]
+        if refund is not None and (branches or isinstance(region, Mixture)):
+            need = need if stays.need_factors is None else need * stays.need_factors
+            bills = bills - refund * (offered - need).relu()
+            if stays.refund is not None:
+                delivered = (weights * offered.minimum(need)).sum(-1)
+        elif refund is not None:
+            bills = bills - refund * offered
+            promised = delivered.minimum(need[..., 0])
+            cost = cost + (refund[..., 0] * (promised - central.sum(-1))).sum(-1)
+
         if stays.bill == "fleet":
-            load = days.base_loads()[:, None] + drawn.sum(1)
-            totals = (price[:, None] * load).sum(-1) + plan.costs.of_load(load, days.peak_so_far)
-            cost, costliest = stays.region.worst(totals[:, None])
-            cost, costliest = cost[:, 0], costliest.expand_as(weights)
-        elif stays.bill == "worst":
-            bills, costliest = stays.region.worst((drawn * price[:, None, None]).sum(-1))
-            cost = cost + bills.sum(-1)
-        else:
+            site = plan.costs.of_load(base[:, None] + drawn.sum(1), days.peak_so_far)
+            bills = (bills.sum(1) + site)[:, None]
+        if stays.bill == "centre":
             costliest = torch.zeros_like(weights)
+        else:
+            highest, costliest = region.worst(bills)
+            cost, costliest = cost + highest.sum(-1), costliest.expand_as(weights)
         stay, costliest_stay = (
-            (u[..., None] * stays.directions).sum(-2) for u in (weights, costliest)
+            centre + (u[..., None] * stays.directions).sum(-2) for u in (weights, costliest)
         )
-        if stays.centre is None:
-            return WorstStays(-delivered, stay, weights, cost, costliest_stay, costliest)
-        central = stays.centre * plan.power
-        return WorstStays(
-            days.step_hours * central.sum(-1) - delivered,
-            stays.centre + stay,
-            weights,
-            cost + (central.sum(1) * price).sum(-1),
-            stays.centre + costliest_stay,
-            costliest,
-        )
+        return WorstStays(delivered, stay, weights, cost, costliest_stay, costliest)
 
 
 class EnergySet(Parametrised):

@@ -1,4 +1,4 @@
-"""Parameters that several kinds of set share: scenario weights, a KL radius, a chance level."""
+"""Parameters that several kinds of set share: weights, a ball around them, a chance level."""
 
 from typing import Literal
 
@@ -9,7 +9,7 @@ from evlayers.days import Days
 from evlayers.sets.checks import require_choice
 from evlayers.sets.domains import Positive, Risk, Weights
 from evlayers.sets.parameters import Parametrised, Value
-from evlayers.sets.regions import KLBall
+from evlayers.sets.regions import KLBall, WassersteinBall
 
 Law = Literal["gaussian", "moments"]
 
@@ -31,6 +31,15 @@ def declare_kl(owner: Parametrised, gamma: Value, weights: Value | None, count: 
 
 def kl_ball(owner: Parametrised, days: Days, count: int) -> KLBall:
     return KLBall(weights_on(owner, days, count), owner.value("gamma", days))
+
+
+def wasserstein_ball(
+    owner: Parametrised, days: Days, paths: Tensor, unit: float
+) -> WassersteinBall:
+    """Scenarios `paths` (..., K, T) lie `unit` times the sum of their differences apart."""
+    distances = unit * torch.cdist(paths, paths, p=1)
+    weights = weights_on(owner, days, paths.shape[-2])
+    return WassersteinBall(weights, distances, owner.value("radius", days))
 
 
 def declare_risk(owner: Parametrised, risk: Value, law: Law) -> None:

@@ -3,6 +3,7 @@
 Steps are relative to the start, so one learning rate suits prices per Wh and per MWh alike.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -84,9 +85,9 @@ class Free(Domain):
         if self.keep_zeros:
             raw = raw * (start != 0)
         if self.unit is not None:
-            return start + self.unit * raw
-        size = start.square().mean().sqrt()
-        return start + torch.where(size > 0, size, 1.0) * raw
+            return start.add(raw, alpha=self.unit)
+        norm, root = torch.linalg.vector_norm(start), math.sqrt(start.numel() or 1)
+        return start.addcmul(norm.masked_fill(norm == 0, root), raw, value=1 / root)
 
 
 class Shares(Domain):

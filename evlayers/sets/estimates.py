@@ -49,6 +49,17 @@ def chi_squared(level: float, freedom: int) -> float:
     return float(chdtri(freedom, 1 - level)) if freedom else 0.0
 
 
+def wasserstein_radius(level: float, counts: Tensor, distances: Tensor) -> float:
+    """A radius whose ball around frequencies `counts` (K,) holds the true ones with chance `level`.
+
+    To first order a frequency's error is Gaussian, and all errors together lie in the χ² ellipsoid.
+    No transport costs more than going through one hub; this is the most that that can cost there.
+    """
+    shares, samples = counts / counts.sum(), float(counts.sum())
+    spread = (distances.square() @ shares).amin().sqrt()
+    return float(spread) * math.sqrt(chi_squared(level, len(counts) - 1) / samples)
+
+
 def kl_radius(level: float, scenarios: int, samples: int) -> float:
     """The `γ` whose ball around observed frequencies holds the true ones with chance `level`.
 

@@ -1,6 +1,7 @@
 """The parameters of sets: constants that learn, the user's tensors, or networks."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, Literal, Self
 
 import torch
@@ -161,21 +162,13 @@ class Quantity(nn.Module):
         )
 
     def _aligned(self, value: Tensor, lead: tuple[int, ...], own: tuple[int | None, ...]) -> Tensor:
-        wanted = lead + own
-        shape = (1,) * (len(wanted) - value.ndim) + tuple(value.shape)
-        # One number may stand for a whole vector, but a matrix is never filled in.
-        loose = len(wanted) if self.rank < 2 else len(lead)
-        fits = len(shape) == len(wanted) and all(
-            size in (None, found) or (found == 1 and axis < loose)
-            for axis, (found, size) in enumerate(zip(shape, wanted, strict=False))
-        )
-        if not fits or (self.rank > 1 and value.ndim < self.rank):
+        sizes = _full_shape(value.shape, lead, own)
+        if sizes is None:
             raise InputError(
                 f"{self.label} has shape {tuple(value.shape)}; for these days it must be "
-                f"{_describe(own)}, or {_describe(wanted)} to differ by {self.scope}"
+                f"{_describe(own)}, or {_describe(lead + own)} to differ by {self.scope}"
             )
-        sizes = [-1] * len(lead) + [-1 if size is None else size for size in own]
-        return value.reshape(shape).expand(sizes)
+        return value if value.shape == sizes else value.expand(sizes)
 
 
 class Parametrised(nn.Module):
@@ -310,6 +303,23 @@ def require_same_device(label: str, tensor: Tensor, days: Days) -> None:
             f"{label} is on device {tensor.device} but the days are on {days.device}; "
             "call layer.to(days.device)"
         )
+
+
+@lru_cache(maxsize=1024)
+def _full_shape(
+    given: tuple[int, ...], lead: tuple[int, ...], own: tuple[int | None, ...]
+) -> tuple[int, ...] | None:
+    """The shape of a value with all its axes, or None if it does not fit."""
+    if len(given) > len(lead + own) or len(given) < len(own) > 1:
+        return None
+    shape = (1,) * (len(lead + own) - len(given)) + tuple(given)
+    # One number may stand for a whole vector, but a matrix is never filled in.
+    loose = len(shape) if len(own) < 2 else len(lead)
+    for axis, (found, size) in enumerate(zip(shape, lead + own, strict=True)):
+        if size not in (None, found) and not (found == 1 and axis < loose):
+            return None
+    rest = zip(shape[len(lead) :], own, strict=True)
+    return (*shape[: len(lead)], *(found if size is None else size for found, size in rest))
 
 
 def _summary(value: Tensor) -> str:

@@ -8,14 +8,15 @@ outcomes that depend on the plan. CVXPY is slow to load, so it is imported where
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from evlayers.derivatives import first_order
-from evlayers.sets import kl
+from evlayers.sets import kl, transport
 from evlayers.sets.expressions import maximiser, require_support
 
 if TYPE_CHECKING:
@@ -26,7 +27,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """A closed, bounded, convex set of weights."""
+    """A closed, bounded, convex set of weights.
+
+    Attributes:
+        polytope: set it where the region has flat sides and the `u` of `worst` is differentiable
+            in the region's tensors. The native backend then solves it through its corners.
+        ranks: the number of axes of its own of each tensor that has not exactly one.
+    """
+
+    polytope: ClassVar[bool] = False
+    ranks: ClassVar[dict[str, int]] = {}
 
     def worst(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
         """`max uᵀw` (...) and the `u` (..., K) that attains it, for outcomes `w` (..., K)."""
@@ -43,6 +53,15 @@ class Region:
         """What the counterpart reads, each (..., K) or (..., 1)."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+    def of_days(self, rows: slice | Tensor, lead: int) -> Self:
+        """The region on some days, where its tensors broadcast to `lead` leading axes."""
+        daily = {
+            name: x[rows]
+            for name, x in Region.tensors(self).items()
+            if x.ndim >= lead + self.ranks.get(name, 1) and len(x) > 1
+        }
+        return replace(self, **daily)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +84,7 @@ class KLBall(Region):
 
     weights: Tensor
     gamma: Tensor
+    ranks: ClassVar = {"gamma": 0}
 
     def worst(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
         given = outcomes, self.weights, self.gamma
@@ -75,6 +95,43 @@ class KLBall(Region):
 
     def counterpart(self, outcomes: Expression, data: dict[str, Expression]) -> Counterpart:
         return kl.counterpart(outcomes, data)
+
+
+@dataclass(frozen=True, eq=False)
+class WassersteinBall(Region):
+    """Distributions into which `weights` (..., K) can be moved at a cost of `radius` (...).
+
+    Moving all probability from scenario `j` to `k` costs `distances[..., j, k]`.
+    """
+
+    weights: Tensor
+    distances: Tensor
+    radius: Tensor
+    polytope: ClassVar = True
+    ranks: ClassVar = {"distances": 2, "radius": 0}
+
+    def worst(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
+        worst = transport.worst_distribution(outcomes, self.weights, self.distances, self.radius)
+        return (worst * outcomes).sum(-1), worst
+
+    def tensors(self) -> dict[str, Tensor]:
+        # In units of the largest distance, so that the toll is of the size of the outcomes.
+        distances = self.distances.flatten(-2)
+        unit = distances.detach().amax(-1, keepdim=True)
+        unit = unit.where(unit > 0, 1.0)
+        radius = (self.radius[..., None] / unit).clamp(max=2)
+        return {"weights": self.weights, "distances": distances / unit, "radius": radius}
+
+    def counterpart(self, outcomes: Expression, data: dict[str, Expression]) -> Counterpart:
+        """The dual: the least `λ·radius + Σ_j q_j·max_k (w_k − λ·d_jk)` over tolls `λ ≥ 0`."""
+        import cvxpy as cp
+
+        rows, count = outcomes.shape
+        toll, best = cp.Variable((rows, 1)), cp.Variable((rows, count))
+        source, target = np.divmod(np.arange(count * count), count)
+        moved = outcomes[:, target] - cp.multiply(data["distances"], toll)
+        mean = cp.sum(cp.multiply(data["weights"], best), axis=1)
+        return mean + cp.multiply(data["radius"], toll)[:, 0], [toll >= 0, best[:, source] >= moved]
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +183,7 @@ class Budget(Region):
     """`|u_k| ≤ 1` and `Σ|u_k| ≤ budget`; `budget` is (...)."""
 
     budget: Tensor
+    ranks: ClassVar = {"budget": 0}
 
     def worst(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
         rank = outcomes.abs().argsort(-1, descending=True).argsort(-1)

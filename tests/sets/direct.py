@@ -28,10 +28,11 @@ def maximum(region, values):
 
 def distance_outside(region, weights):
     variable = cp.Variable(len(weights))
-    variable.value = weights
-    return max(np.max(constraint.violation()) for constraint in region(variable))
+    problem = cp.Problem(cp.Minimize(cp.norm_inf(variable - weights)), region(variable))
+    return problem.solve(solver=cp.CLARABEL)
 
 
+@cache
 def members(region, size, count=12):
     """(count, K) random extreme points of a region, and mixtures of them."""
     rng = np.random.default_rng(0)
@@ -54,6 +55,8 @@ class Judge:
         if row.kind == "presence":
             self.directions = of_day(row.directions(days))
             self.centre = self.presence * (row.form in ("affine", "chance"))
+            self.regions = [row.region or row.own_region(each) for each in self.directions]
+            self.refund = self._refund()
         if row.form == "branches":
             self.offers = of_day(plan.rule.power).transpose(1, 0, 2)
         if row.form == "rule":
@@ -63,6 +66,15 @@ class Judge:
             self.offers = np.array(
                 [base + (gains[..., 0] * u[:, None] if own else gains @ u) for u in self.corners]
             )
+
+    def _refund(self):
+        """(N, K or 1) the price at which a surplus comes off the bill."""
+        if self.row.name == "visits":
+            lowest = np.where(self.directions > 0, self.price, np.inf).min(-1, initial=0.6)
+        else:
+            there = (self.centre > 0) | self.directions.any(1)
+            lowest = (there * self.price).min(-1, initial=0, keepdims=True)
+        return np.where(lowest < 0, 1.01 * lowest, lowest)
 
     def bill(self, drawn):
         return self.hours * self.price @ (self.base + drawn.sum(0))
@@ -81,7 +93,7 @@ class Judge:
         if self.row.kind != "presence":
             return self.hours * (self.presence * self.power).sum(-1)
         outcomes = np.einsum("nkt,nt->nk", self.directions, self.power)
-        losses = np.array([maximum(self.row.region, -each) for each in outcomes])
+        losses = np.array(list(map(maximum, self.regions, -outcomes)))
         return self.hours * ((self.centre * self.power).sum(-1) - losses)
 
     def shortfall(self):
@@ -101,20 +113,35 @@ class Judge:
     def stay_cost(self):
         """The worst bill; for a fleet, with the costs of the load that it draws."""
         row = self.row
-        if row.kind != "presence" or row.form == "chance":
+        if row.kind != "presence":
             return max(self.bill(self.presence * power) for power in self.offers)
         drawn = self.directions.transpose(1, 0, 2) * self.offers
-        if row.form in ("fleet", "branches"):
-            return maximum(row.region, np.array([self.bill(x) + self.site_cost(x) for x in drawn]))
+        if row.form == "branches":
+            return max(map(self.branch_cost, drawn))
+        refund, offered = self.refund, self.hours * drawn.sum(-1).T
         bills = self.hours * (drawn @ self.price).T
-        return self.bill(self.centre * self.power) + sum(maximum(row.region, b) for b in bills)
+        central = self.bill(self.centre * self.power)
+        if row.form == "mixture":
+            surplus = np.maximum(offered - self.need[:, None] * (1 + 0.1 * FACTORS), 0)
+            return central + np.sum((bills - refund * surplus) @ WEIGHTS)
+        # All but the energy that is promised is billed at the price less the refund.
+        promised = np.minimum(self.need, self.delivered())
+        central += refund[:, 0] @ (promised - self.hours * (self.centre * self.power).sum(-1))
+        bills -= refund * offered
+        if row.form == "fleet":
+            return central + maximum(row.region, bills.sum(0) + list(map(self.site_cost, drawn)))
+        return central + (row.form != "chance") * sum(map(maximum, self.regions, bills))
+
+    def branch_cost(self, drawn):
+        surplus = np.maximum(self.hours * drawn.sum(-1) - self.need, 0)
+        return self.bill(drawn) - self.refund[:, 0] @ surplus + self.site_cost(drawn)
 
     def objective(self):
         if self.row.form == "branches":
             drawn = self.directions.transpose(1, 0, 2) * self.offers
             lacks = np.maximum(self.need - self.hours * drawn.sum(-1), 0)
             return max(
-                self.bill(x) + self.site_cost(x) + self.own_costs(power, lack)
+                self.branch_cost(x) + self.own_costs(power, lack)
                 for x, power, lack in zip(drawn, self.offers, lacks, strict=True)
             )
         site = 0.0 if self.row.form == "fleet" else max(map(self.site_cost, self.offers))

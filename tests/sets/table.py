@@ -25,6 +25,7 @@ MATRIX = 0.03 * _rng.normal(size=(STEPS, STEPS))
 SIDES = 0.02 + 0.05 * _rng.random(STEPS)
 PATTERN = 0.15 * _rng.normal(size=(3, STEPS))
 WEIGHTS = np.array([0.4, 0.3, 0.2, 0.1])
+SPARSE = np.array([0.5, 0.3, 0.2, 0.0])
 FACTORS = np.array([0.0, 1.0, 2.0, 0.5])
 IDENTITY = np.eye(STEPS)
 RESPONSE = lfilter([1, 0.3], [1, -0.6, 0.1], IDENTITY)
@@ -36,6 +37,18 @@ def simplex(u):
 
 def kl_ball(u):
     return [*simplex(u), cp.sum(cp.rel_entr(u, WEIGHTS)) <= 0.1]
+
+
+def moved(paths, unit, radius):
+    """The Wasserstein ball around `SPARSE`, by the amounts that move between `paths` (K, T)."""
+    distances = unit * np.abs(paths[:, None] - paths).sum(-1)
+
+    def region(u):
+        flow = cp.Variable(distances.shape, nonneg=True)
+        spent = cp.sum(cp.multiply(distances, flow))
+        return [cp.sum(flow, axis=1) == SPARSE, cp.sum(flow, axis=0) == u, spent <= radius]
+
+    return region
 
 
 def ball(u):
@@ -86,6 +99,7 @@ class Row:
     need: Callable | None = None
     backends: tuple = BOTH
     linear: bool = False  # without quadratic cost and demand charge
+    own_region: Callable | None = None  # where the region depends on a vehicle's directions
 
     def layer(self, days, backend, size=1.0, **changes):
         costs = {} if self.linear else {"quadratic_cost": 2e-3, "demand_charge": 0.05}
@@ -165,6 +179,12 @@ ROWS = [
     _price("scenarios", lambda r: ev.price.Scenarios(r * PATHS), simplex, PATHS),
     _price("kl", lambda r: ev.price.KL(bool(r) * PATHS, 0.1 * r, WEIGHTS), kl_ball, PATHS),
     _price(
+        "wasserstein",
+        lambda r: ev.price.Wasserstein(bool(r) * PATHS, 0.012 * r, SPARSE),
+        moved(PATHS, 1 / STEPS, 0.012),
+        PATHS,
+    ),
+    _price(
         "custom", lambda r: ev.price.Custom(cp.norm_inf, 0.1 * r), diamond, 0.1 * IDENTITY, CVXPY
     ),
     Row("presence", "scenarios", lambda d, r: ev.presence.Scenarios(stays(d, r)), simplex, stays),
@@ -176,6 +196,21 @@ ROWS = [
         lambda u: [u == WEIGHTS],
         stays,
         "mixture",
+    ),
+    Row(
+        "presence",
+        "visits",
+        lambda _, r: ev.presence.Visits(shifts(r), WEIGHTS, 1 + 0.1 * r * FACTORS),
+        lambda u: [u == WEIGHTS],
+        stays,
+        "mixture",
+    ),
+    Row(
+        "presence",
+        "wasserstein",
+        lambda _, r: ev.presence.Wasserstein(shifts(r), 0.4 * r, SPARSE),
+        directions=stays,
+        own_region=lambda scenarios: moved(scenarios, 0.5, 0.4),
     ),
     *_fleets("_linear", linear=True),
     *_fleets("", backends=CVXPY),

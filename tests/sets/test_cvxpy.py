@@ -97,6 +97,20 @@ def test_diffcps_adjoint_and_the_direct_solve_agree(monkeypatch):
     close(gradient(1e-12), gradient(), 1e-9)
 
 
+@pytest.mark.parametrize("need", [1e-2, 1e-4])
+@pytest.mark.parametrize("presence", [None, ev.presence.KL(table.shifts(1))])
+def test_tiny_needs_beside_a_large_base_load_are_solved(need, presence):
+    days = sample(vehicles=4, steps=12)
+    days = days.replace(
+        energy=need / 4 * days.energy, base_load=30 * days.base_load, site_limit=150
+    )
+    settings = {"quadratic_cost": 1e-2, "smoothing": 1e-3, "shortfall_price": 0.6}
+    plan = layer(presence=presence, **settings)(days)
+    native = ev.ChargingLayer(presence=presence, **settings)(days)
+    close(plan.objective, native.objective, 1e-8)
+    close(plan.power / need, native.power / need, 1e-2)
+
+
 def test_ties_give_a_bounded_gradient():
     # No derivative exists here. Dividing by the regularisation would give about 1e9.
     days = textbook(price=torch.ones(1, 4).requires_grad_())

@@ -81,6 +81,25 @@ def test_presence_sets_recover_shifts_and_frequencies():
     close(mean.need_factors, [1.5] * 9, 0.01)
 
 
+def test_visits_recover_the_smaller_and_the_larger_needs_of_each_stay():
+    late = ACTUAL.presence[..., 2] == 0
+    visits = ev.presence.Visits.fit(EXPECTED, ACTUAL.replace(energy=ACTUAL.energy * (1 + late)))
+    close(visits.need_factors.view(3, 3, 2)[:, 0], [[0.9, 1.1], [0.9, 1.1], [1.8, 2.2]], 0.01)
+    close(visits.weights.view(3, 6).sum(1), [0.2, 0.5, 0.3], 0.012)
+
+
+def test_a_fitted_wasserstein_ball_holds_the_true_frequencies_and_shrinks():
+    shifts, held = ev.presence.Shifts((-1, 0, 1)), []
+    for start in range(0, 3000, 30):
+        days = slice(start, start + 30)
+        fitted = ev.presence.Wasserstein.fit(EXPECTED[days], ACTUAL[days], shifts=shifts, level=0.8)
+        distance = (fitted.weights - double([0.2, 0.5, 0.3])).cumsum(0).abs().sum()
+        held.append(distance <= fitted.radius)
+    assert 80 <= sum(held) < 100
+    whole = ev.presence.Wasserstein.fit(EXPECTED, ACTUAL, shifts=shifts, level=0.8)
+    close(10 * whole.radius, fitted.radius, 0.02)
+
+
 def test_energy_sets_recover_the_spread():
     interval = ev.energy.Interval.fit(EXPECTED, ACTUAL, level=0.5)
     close([interval.low, interval.high], [0.9, 1.1], 0.004)

@@ -29,10 +29,9 @@ def test_an_infeasible_day_is_named_with_its_cause(backend):
 @each_backend
 def test_an_unbounded_day_is_named(backend):
     presence = ev.presence.Scenarios(ev.presence.Shifts())
-    with pytest.raises(ev.SolveError, match="day 0 is unbounded"):
-        ev.ChargingLayer(presence=presence, backend=backend)(
-            textbook(price=double([[1, -1, 1, 1]]))
-        )
+    falls = ev.price.Scenarios([[0, -30, 0, 0]])
+    with pytest.raises(ev.SolveError, match=r"day 0 is unbounded: vehicle [02] .* at step 1"):
+        ev.ChargingLayer(falls, presence, backend=backend)(textbook())
 
 
 @each_backend
@@ -191,7 +190,7 @@ def test_all_values_are_checked_in_one_read(monkeypatch):
 def test_forward_and_backward_run_on_meta_tensors():
     days = sample().to(torch.float32)
     sets = {kind: table.find(kind, "kl").make(days, 1.0) for kind in ("price", "presence")}
-    layer = ev.ChargingLayer(**sets, energy=ev.energy.Interval(), shortfall_price=1).to("meta")
+    layer = ev.ChargingLayer(**sets, energy=ev.energy.Interval(), smoothing=1).to("meta")
     layer(days.to("meta")).power.sum().backward()
     assert all(parameter.grad.is_meta for parameter in layer.parameters())
     layer.backend = "cvxpy"

@@ -43,9 +43,10 @@ def test_no_member_of_the_set_breaks_a_constraint(row, backend):
         assert (judge.base + judge.offers.sum(1) <= DAYS.site_limit[day].numpy() + 1e-7).all()
         promised = judge.need - plan.shortfall[day].numpy()
         if row.kind == "presence" and row.form not in ("mixture", "branches"):
-            for weights in direct.members(row.region, judge.directions.shape[1]):
-                stay = judge.centre + weights @ judge.directions
-                assert (judge.hours * (stay * judge.power).sum(-1) >= promised - 1e-6).all()
+            for i, region in enumerate(judge.regions):
+                weights = direct.members(region, judge.directions.shape[1])
+                stays = judge.centre[i] + weights @ judge.directions[i]
+                assert (judge.hours * stays @ judge.power[i] >= promised[i] - 1e-6).all()
         elif row.form == "rule":
             delivered = judge.hours * (judge.presence * judge.offers).sum(-1)
             needs = DAYS.energy[day].numpy() * (0.7 + 0.5 * judge.corners)
@@ -64,22 +65,26 @@ def test_worst_case_returns_a_member_that_attains_it(row):
         close(worst.value, [judge.protection() for judge in judges], 1e-6)
         close(hours * ((worst.price - DAYS.price) * plan.load).sum(-1), worst.value, 1e-9)
         weights = np.linalg.lstsq(row.directions.T, (worst.price - DAYS.price).numpy().T)[0].T
-        # Rounding may leave a zero weight just below zero, where its divergence is infinite.
-        assert max(direct.distance_outside(row.region, u) for u in weights.round(12)) < 1e-6
+        assert max(direct.distance_outside(row.region, u) for u in weights) < 1e-6
         return
     if row.kind == "energy":
         close(worst.value, [judge.stay_cost() for judge in judges], 1e-6)
         close(worst.energy, row.need(DAYS.energy), 1e-12)
         return
     close(worst.cost, [judge.stay_cost() for judge in judges], 1e-6)
-    if row.form != "branches":
+    if row.name == "visits":
+        needs = DAYS.energy * ((1 + 0.1 * table.FACTORS) @ table.WEIGHTS)
+        close(worst.delivered, needs - plan.shortfall, 1e-6)
+    elif row.form != "branches":
         close(worst.delivered, np.array([judge.delivered() for judge in judges]), 1e-6)
         close(hours * (worst.stay * plan.power).sum(-1), worst.delivered, 1e-9)
-    if row.form != "fleet" and row.form != "branches":
-        load = DAYS.base_load + (worst.costliest_stay * plan.power).sum(1)
-        close(hours * (DAYS.price * load).sum(-1), worst.cost, 1e-9)
+    if row.form not in ("fleet", "branches") and row.name != "visits":
+        dear = DAYS.replace(price=DAYS.price.abs())  # with no refund
+        other = layer.presence.worst_case(dear, plan)
+        load = DAYS.base_load + (other.costliest_stay * plan.power).sum(1)
+        close(hours * (dear.price * load).sum(-1), other.cost, 1e-9)
     weights = worst.weights[..., 1:] if row.name == "one_of" else worst.weights
-    assert max(direct.distance_outside(row.region, u) for u in weights.flatten(0, 1).numpy()) < 1e-6
+    assert max(map(direct.distance_outside, judges[0].regions, weights[0].numpy())) < 1e-6
 
 
 @rows(lambda row: len(row.backends) == 2)
@@ -143,8 +148,7 @@ def test_gradients_match_finite_differences(row, backend):
 
 @every_case
 def test_a_zero_radius_gives_the_nominal_plan(row, backend):
-    # At a negative price, a presence set's inequality would buy more than the need.
-    days = sample(seed=3, days=1, lowest_price=0.05, whole_steps=True)
+    days = sample(seed=3, days=1, lowest_price=-0.4, whole_steps=True)
     days.price.requires_grad_()
     layer = row.layer(days, backend, size=0.0)
     plan = layer(days)

@@ -104,6 +104,40 @@ def test_kl_over_stays(backend):
     close(plan.objective, optimum(model), 1e-6)
 
 
+def transport(model, paths, unit, radius):
+    """Random flows between `paths` (K, T): the distribution that they leave, and their set."""
+    flow = model.rvar((4, 4))
+    spent = (unit * np.abs(paths[:, None] - paths).sum(-1) * flow).sum()
+    return flow.sum(axis=0), (flow >= 0, flow.sum(axis=1) == table.SPARSE, spent <= radius)
+
+
+@each_backend
+def test_wasserstein_over_prices(backend):
+    model = ro.Model()
+    power = model.dvar(PRESENCE.shape)
+    weights, ball = transport(model, table.PATHS, 1 / STEPS, 0.012)
+    model.minmax(bill(power) + HOURS * (weights @ table.PATHS) @ (BASE + power.sum(axis=0)), ball)
+    model.st(*limits(power), HOURS * (PRESENCE * power).sum(axis=1) == NEED)
+    plan = ev.ChargingLayer(table.find("price", "wasserstein").make(DAYS, 1), backend=backend)(DAYS)
+    close(plan.objective, optimum(model), 1e-6)
+
+
+@each_backend
+def test_wasserstein_over_stays(backend):
+    model, stays = ro.Model(), table.stays(DAYS)[0].numpy()
+    power, bills, lack = model.dvar(PRESENCE.shape), model.dvar(VEHICLES), model.dvar(VEHICLES)
+    balls = [transport(model, each, HOURS, 0.4) for each in stays]
+    model.min(bills.sum() + 0.6 * lack.sum() + HOURS * PRICE @ BASE)
+    model.st(*limits(power), lack >= 0)
+    for i, (weights, ball) in enumerate(balls):
+        stay = weights @ stays[i]
+        model.st((HOURS * stay @ power[i] + lack[i] >= NEED[i]).forall(ball))
+        model.st((HOURS * (stay * PRICE) @ power[i] <= bills[i]).forall(ball))
+    presence = table.find("presence", "wasserstein").make(DAYS, 1.0)
+    plan = ev.ChargingLayer(presence=presence, shortfall_price=0.6, backend=backend)(DAYS)
+    close(plan.objective, optimum(model), 1e-6)
+
+
 @pytest.mark.parametrize("structure", ["own", "full"])
 def test_affine_recourse(structure):
     def rule_model():

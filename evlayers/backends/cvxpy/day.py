@@ -21,12 +21,13 @@ class Day:
         allowed: (M, T) bool.
         need: (M,) in units of energy.
         price: (T,) units of cost for a unit of energy.
+        bill_price: (M, T) and refund: (M, K or 1) or None, likewise; as in `Problem`.
         base_load: (T,) in units of power.
         circuits: those of the day, on the `M` vehicles, with limits for power in kW.
     """
 
     def __init__(self, problem: Problem, index: int) -> None:
-        self.problem, self.index = problem, index
+        self.problem = problem = problem.of_days(slice(index, index + 1))
         allowed, need = self.of_day(problem.allowed), self.of_day(problem.need)
         wanted = need > 0
         if problem.stays.region is not None:
@@ -48,6 +49,10 @@ class Day:
         self.kwh = self.kw * problem.step_hours
         self.need = need[self.vehicles] * self.real / self.kwh
         self.price = self.of_day(problem.price) * self.kwh / self.money
+        self.bill_price = self.of_vehicles(problem.bill_price()) * self.kwh / self.money
+        self.refund = problem.refund()
+        if self.refund is not None:
+            self.refund = self.of_vehicles(self.refund) * self.kwh / self.money
         self.base_load = self.of_day(problem.base_load) / self.kw
         self.circuits = problem.circuits and problem.circuits.map(self.of_day)
         if self.circuits is not None:
@@ -59,11 +64,11 @@ class Day:
             )
 
     def of_day(self, tensor: Tensor) -> Tensor:
-        """From (B or 1, ...) to (...)."""
-        return tensor[self.index if len(tensor) > 1 else 0].cpu()
+        """From (1, ...) to (...)."""
+        return tensor[0].cpu()
 
     def of_vehicles(self, tensor: Tensor) -> Tensor:
-        """From (B or 1, N or 1, ...) to (M, ...)."""
+        """From (1, N or 1, ...) to (M, ...)."""
         rows = self.of_day(tensor)
         return rows[self.vehicles if len(rows) > 1 else torch.zeros_like(self.vehicles)]
 

@@ -229,17 +229,24 @@ def meet_needs(offer: Offer) -> tuple[cp.Variable, cp.Expression | float]:
         needs = (day.need[:, None] * factors).expand(outcomes.shape)
         model.require(outcomes + each >= model.parameter(needs))
         shortfall = model.named(worst(model, day, stays.region, each, "vehicles"))
-        if (refund := day.problem.refund()) is None:
+        if day.refund is None:
             return shortfall, 0.0
         # Just below the shortfall price, so that a shortfall is still no more than is lacking.
-        rate = day.of_vehicles(refund) * day.kwh / day.money - _LEAST_SHORTFALL_PRICE
-        rate = rate * day.of_vehicles(stays.region.weights)
+        rate = (day.refund - _LEAST_SHORTFALL_PRICE) * day.of_vehicles(stays.region.weights)
         surplus = model.named(outcomes + each - model.parameter(needs))
         return shortfall, cp.sum(cp.multiply(model.parameter(rate), surplus))
     shortfall = shortfalls(model, day, day.need.shape)
     delivered = central - worst(model, day, stays.region, -outcomes, "vehicles")
     model.require(delivered + shortfall >= model.parameter(day.need))
-    return shortfall, 0.0
+    return shortfall, refund_of_needs(offer, shortfall)
+
+
+def refund_of_needs(offer: Offer, shortfall: cp.Variable) -> cp.Expression | float:
+    """The refund on `shortfall − need`. That on what is delivered is in `Day.bill_price`."""
+    if offer.day.refund is None:
+        return 0.0
+    rate, parameter = offer.day.refund[:, 0], offer.model.parameter
+    return parameter(rate) @ shortfall - parameter(rate @ offer.day.need)
 
 
 def stay_costs(offer: Offer) -> cp.Expression:
@@ -253,14 +260,15 @@ def stay_costs(offer: Offer) -> cp.Expression:
         return worst(model, day, stays.region, model.above(cp.hstack(totals)[None]), "fleet")[0]
     costs = model.parameter(day.price @ day.base_load) + offer.site_costs(offer.load)
     if stays.centre is not None:
-        costs += cp.sum(offer.along(day.price * day.of_vehicles(stays.centre)))
+        costs += cp.sum(offer.along(day.bill_price * day.of_vehicles(stays.centre)))
     if stays.directions is not None and stays.region is not None and stays.bill == "worst":
-        bills = offer.along_each(day.price * day.of_vehicles(stays.directions))
+        bills = offer.along_each(day.bill_price[:, None] * day.of_vehicles(stays.directions))
         costs += cp.sum(worst(model, day, stays.region, bills, "vehicles"))
     return costs
 
 
 def scenario_cost(offer: Offer, presence: Tensor) -> cp.Expression:
     """The bill, production cost and demand charge of the load drawn under `presence` (M, T)."""
-    load = offer.load_under(offer.model.parameter(presence * offer.day.allowed))
-    return offer.model.parameter(offer.day.price) @ load + offer.site_costs(load)
+    day, parameter = offer.day, offer.model.parameter
+    bill = parameter(day.price @ day.base_load) + cp.sum(offer.along(day.bill_price * presence))
+    return bill + offer.site_costs(offer.load_under(parameter(presence * day.allowed)))

@@ -65,16 +65,19 @@ def formulate(problem: Problem) -> Formulation:
         # An equality with no need has no interior; leaving the vehicle out gives an exact zero.
         allowed = allowed & (need > 0)
     price = hours * problem.price.unsqueeze(1)
-    energy, weights = _energy_term(problem, need)
-    cost, bill, links = _bill(problem, price)
+    refund = problem.refund()
+    energy, weights = _energy_term(problem, need, refund)
+    by_vehicle = refund is not None and weights is None
+    cost, bill, links = _bill(problem, hours * problem.bill_price() if by_vehicle else price)
     site_terms, by_load, fixed_cost = _site_terms(problem, base, links)
     fixed_cost = torch.linalg.vecdot(price, base).squeeze(1) + fixed_cost
     refunded = None
-    if (refund := problem.refund()) is not None:
+    if refund is not None:
         # The surplus is delivered − need + shortfall; `_energy_term` has the last part.
         refund = hours * refund if weights is None else hours * refund * weights
-        cost = cost - (refund.unsqueeze(-2) @ energy.rows).squeeze(-2)
-        refunded = (refund * energy.offset).sum(-1)
+        if not by_vehicle:
+            cost = cost - (refund.unsqueeze(-2) @ energy.rows).squeeze(-2)
+        refunded = (refund * (need if by_vehicle else energy.offset)).sum(-1)
         fixed_cost = fixed_cost + refunded.sum(-1)
     quadratic, curvature = problem.costs.quadratic_cost, _number(0.0, base)
     if isinstance(quadratic, Tensor) or quadratic != 0:
@@ -127,11 +130,15 @@ def _members(centre: Tensor | None, directions: Tensor, region: Region) -> Tenso
     return torch.cat([centre.unsqueeze(-2), directions], -2)
 
 
-def _energy_term(problem: Problem, need: Tensor) -> tuple[Term, Tensor | None]:
+def _energy_term(
+    problem: Problem, need: Tensor, refund: Tensor | None
+) -> tuple[Term, Tensor | None]:
     """`delivered + shortfall ≥ need`, and the weights of its shortfalls if it has several."""
     stays, shortfall_price = problem.stays, problem.costs.shortfall_price
     relief = Relief.NONE if shortfall_price is None else Relief.SHARED
     price = _number(problem.step_hours * (shortfall_price or 0.0), need)
+    if refund is not None and shortfall_price is not None:
+        price = torch.add(price, refund, alpha=-problem.step_hours)
     if stays.directions is None or stays.region is None:
         assert stays.centre is not None
         return Term(Cone.FREE, relief, stays.centre.unsqueeze(-2), need, price), None
@@ -141,8 +148,6 @@ def _energy_term(problem: Problem, need: Tensor) -> tuple[Term, Tensor | None]:
         needs = need if stays.need_factors is None else need * stays.need_factors
         if shortfall_price is None:
             return Term(Cone.ORTHANT, relief, rows, needs, price), weights
-        if (refund := problem.refund()) is not None:
-            price = torch.add(price, refund, alpha=-problem.step_hours)
         return Term(Cone.ORTHANT, Relief.EACH, rows, needs, price * weights), weights
     if isinstance(stays.region, UnitBall):
         need = pad(need, (0, rows.shape[-2] - 1))

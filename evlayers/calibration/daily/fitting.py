@@ -28,11 +28,14 @@ _SETS: dict[tuple[str, str], tuple[str, str, str]] = {
     ("price", "arma"): ("ARMA", "level order", "level"),
     ("price", "scenarios"): ("Scenarios", "count", ""),
     ("price", "kl"): ("KL", "level count", ""),
+    ("price", "wasserstein"): ("Wasserstein", "level count", ""),
     ("presence", "scenarios"): ("Scenarios", "quantiles", ""),
     ("presence", "fleet"): ("Fleet", "quantiles", ""),
     ("presence", "kl"): ("KL", "shifts level", ""),
     ("presence", "fleet_kl"): ("FleetKL", "shifts level", ""),
     ("presence", "expected"): ("Expected", "shifts", ""),
+    ("presence", "visits"): ("Visits", "shifts", ""),
+    ("presence", "wasserstein"): ("Wasserstein", "shifts level", ""),
     ("presence", "affine"): ("Affine", "shifts region budget", "region"),
     ("presence", "chance"): ("Chance", "risk law", "law"),
     ("presence", "scenario_recourse"): ("ScenarioRecourse", "reveal_step", "reveal_step"),
@@ -53,7 +56,7 @@ def fit_starts(config: Config, expected: Days, actual: Days) -> Starts:
         cls, keys, _ = _recipe(config, kind)
         fitted = cls.fit(expected, actual, **_options(config, kind, keys, shifts))
         values = starts_in(fitted.state_dict())
-        if shifts is not None:
+        if shifts is not None and "shifts" not in keys:
             values |= starts_in(shifts.state_dict())
         for name in values.keys() - _SHIFTS:
             if getattr(table, name, None) is not None:

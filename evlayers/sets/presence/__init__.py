@@ -4,7 +4,7 @@ from evlayers.sets.base import PresenceSet, Stays, WorstStays
 from evlayers.sets.presence.affine import Affine, Chance
 from evlayers.sets.presence.fleet import Fleet, FleetKL
 from evlayers.sets.presence.recourse import ScenarioRecourse
-from evlayers.sets.presence.scenarios import KL, Expected, Scenarios, Visits
+from evlayers.sets.presence.scenarios import KL, Expected, Scenarios, Visits, Wasserstein
 from evlayers.sets.presence.shifts import Shifts
 
 __all__ = [
@@ -20,5 +20,6 @@ __all__ = [
     "Shifts",
     "Stays",
     "Visits",
+    "Wasserstein",
     "WorstStays",
 ]

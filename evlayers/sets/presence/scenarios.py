@@ -12,7 +12,13 @@ from evlayers.errors import InputError
 from evlayers.sets import estimates
 from evlayers.sets.base import PresenceSet, Stays, is_vehicle
 from evlayers.sets.checks import require
-from evlayers.sets.distributions import declare_kl, declare_weights, kl_ball, weights_on
+from evlayers.sets.distributions import (
+    declare_kl,
+    declare_weights,
+    kl_ball,
+    wasserstein_ball,
+    weights_on,
+)
 from evlayers.sets.domains import Positive, Shares
 from evlayers.sets.parameters import Parametrised, Value, as_float64, require_same_device
 from evlayers.sets.presence.shifts import QUANTILES, Shifts, stay_errors
@@ -112,6 +118,40 @@ class KL(OverDistributions):
         return Stays(None, scenarios, kl_ball(self, days, scenarios.shape[-2]))
 
 
+class Wasserstein(OverScenarios):
+    """Each vehicle's worst mean, once probability has moved among its stays.
+
+    Moving all of it from one stay to another costs the hours in which they differ, and `radius`
+    hours may be spent. `weights` (K,) are equal by default; a stay of weight zero can be reached.
+    """
+
+    def __init__(
+        self,
+        scenarios: Shifts | Tensor | nn.Module,
+        radius: Value = 0.25,
+        weights: Value | None = None,
+    ) -> None:
+        super().__init__(scenarios)
+        self.declare("radius", radius, Positive())
+        declare_weights(self, weights, self.scenarios.count())
+
+    @classmethod
+    def fit(
+        cls, expected: Days, actual: Days, *, shifts: Shifts | None = None, level: float = 0.9
+    ) -> Self:
+        """How often each shift was the nearest, and a `level` confidence region for that."""
+        shifts = shifts or Shifts.fit(expected, actual)
+        shares = shifts.nearest(stay_errors(expected, actual)[0])
+        hours = torch.cartesian_prod(shifts.arrival, shifts.departure).detach().to(shares)
+        counts = len(shares) * _frequencies(shares)
+        radius = estimates.wasserstein_radius(level, counts, torch.cdist(hours, hours, p=1))
+        return cls(shifts, radius, _frequencies(shares)).to(expected.device)
+
+    def forward(self, days: Days) -> Stays:
+        scenarios = self.scenarios(days)
+        return Stays(None, scenarios, wasserstein_ball(self, days, scenarios, days.step_hours))
+
+
 class Expected(OverScenarios):
     """The mean bill and the mean shortfall, with a shortfall for each scenario.
 
@@ -172,6 +212,30 @@ class Visits(Expected):
     at the lowest price of its stay: exact at a flat price, and otherwise the closest convex bound
     of that form from above.
     """
+
+    @classmethod
+    def fit(
+        cls,
+        expected: Days,
+        actual: Days,
+        *,
+        shifts: Shifts | None = None,
+        need_factors: bool = True,
+    ) -> Self:
+        """As `Expected.fit`, with each shift twice: for its smaller needs and its larger ones."""
+        shifts = shifts or Shifts.fit(expected, actual)
+        if not need_factors:
+            return super().fit(expected, actual, shifts=shifts, need_factors=False)
+        errors, came = stay_errors(expected, actual)
+        true, planned = (days.energy[came].detach().double() for days in (actual, expected))
+        order = (true / planned).nan_to_num(1.0).argsort()
+        shares = shifts.nearest(errors)[order]
+        lower = (shares.sum(0) / 2 - (shares.cumsum(0) - shares)).clamp(min=0).minimum(shares)
+        halves = torch.stack([lower, shares - lower], -1).flatten(1)
+        prior = estimates.needs(expected, actual)[0].mean()
+        factors = (true[order] @ halves + prior) / (planned[order] @ halves + prior)
+        twice = Shifts(shifts.arrival.detach(), shifts.departure.detach().repeat_interleave(2))
+        return cls(twice, _frequencies(halves), factors).to(expected.device)
 
     def forward(self, days: Days) -> Stays:
         return refunded(super().forward(days), days.price)

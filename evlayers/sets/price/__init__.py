@@ -6,7 +6,7 @@ from evlayers.sets.price.ball import Ball
 from evlayers.sets.price.box import Box
 from evlayers.sets.price.custom import Custom
 from evlayers.sets.price.ellipsoid import Ellipsoid
-from evlayers.sets.price.scenarios import KL, Scenarios
+from evlayers.sets.price.scenarios import KL, Scenarios, Wasserstein
 
 __all__ = [
     "ARMA",
@@ -18,5 +18,6 @@ __all__ = [
     "PriceErrors",
     "PriceSet",
     "Scenarios",
+    "Wasserstein",
     "WorstPrice",
 ]

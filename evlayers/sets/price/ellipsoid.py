@@ -87,11 +87,16 @@ class Ellipsoid(PriceSet):
         parts = []
         if "diagonal" in self.quantities:
             diagonal = self.value("diagonal", days, (rows,))
-            parts.append(diagonal.repeat_interleave(self.repeat, -1).diag_embed())
+            parts.append(self._by_step(diagonal).diag_embed())
         if "R" in self.quantities:
-            parts.append(self.value("R", days, (rows, None)).mT.repeat_interleave(self.repeat, -1))
+            parts.append(self._by_step(self.value("R", days, (rows, None)).mT))
+        if len(parts) == 1:
+            return PriceErrors(parts[0], UnitBall())
         batch = torch.broadcast_shapes(*(part.shape[:1] for part in parts))
         return PriceErrors(torch.cat([p.expand(*batch, -1, -1) for p in parts], 1), UnitBall())
+
+    def _by_step(self, values: Tensor) -> Tensor:
+        return values if self.repeat == 1 else values.repeat_interleave(self.repeat, -1)
 
 
 def _rows(days: Days, repeat: int) -> int:

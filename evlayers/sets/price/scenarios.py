@@ -9,8 +9,8 @@ from evlayers.days import Days
 from evlayers.sets import estimates
 from evlayers.sets.base import PriceErrors, PriceSet
 from evlayers.sets.checks import require_count
-from evlayers.sets.distributions import declare_kl, kl_ball
-from evlayers.sets.domains import Free
+from evlayers.sets.distributions import declare_kl, declare_weights, kl_ball, wasserstein_ball
+from evlayers.sets.domains import Free, Positive
 from evlayers.sets.parameters import Value
 from evlayers.sets.regions import Simplex
 
@@ -54,6 +54,33 @@ class KL(PriceSet):
     def deviations(self, days: Days) -> PriceErrors:
         paths = self.value("errors", days, (None, days.steps))
         return PriceErrors(paths, kl_ball(self, days, paths.shape[-2]))
+
+
+class Wasserstein(PriceSet):
+    """The worst mean of `K` error paths, once probability has moved among them.
+
+    Moving all of it from one path to another costs their mean absolute difference, and `radius`,
+    per kWh like the paths, is what may be spent. `errors` (K, T) is fixed unless unfrozen.
+    `weights` (K,) are equal by default, and a path of weight zero can be reached.
+    """
+
+    def __init__(self, errors: Value, radius: Value, weights: Value | None = None) -> None:
+        super().__init__()
+        self.declare("errors", errors, Free(), rank=2, learn=False)
+        self.declare("radius", radius, Positive())
+        declare_weights(self, weights, self.size("errors", -2))
+
+    @classmethod
+    def fit(cls, expected: Days, actual: Days, *, level: float = 0.9, count: int = 10) -> Self:
+        """Clusters of past errors, their frequencies, and a `level` confidence region for those."""
+        paths, sizes = _clusters(estimates.price_errors(expected, actual), count)
+        distances = torch.cdist(paths, paths, p=1) / expected.steps
+        radius = estimates.wasserstein_radius(level, sizes, distances)
+        return cls(paths, radius, sizes).to(expected.device)
+
+    def deviations(self, days: Days) -> PriceErrors:
+        paths = self.value("errors", days, (None, days.steps))
+        return PriceErrors(paths, wasserstein_ball(self, days, paths, 1 / days.steps))
 
 
 def _clusters(errors: Tensor, count: int) -> tuple[Tensor, Tensor]:
