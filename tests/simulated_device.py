@@ -1,0 +1,134 @@
+"""A device that holds values, and refuses what CUDA would: mixed devices, and `.numpy()`.
+
+    def job(device): ...  # at the top level of a module; returns what JSON can hold
+    assert on_simulated_device(job) == pytest.approx(job(torch.device("cpu")))
+
+PyTorch cannot forget a device, so the job runs in a process of its own. The arithmetic is the
+CPU's: this shows that every tensor is in the right place, and says nothing of speed.
+"""
+
+import json
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils import backend_registration
+from torch.utils._python_dispatch import TorchDispatchMode
+
+NAME = "simulated"
+aten = torch.ops.aten
+# As on CUDA, these take the host's tensors: as the source of a copy, or as indices.
+_COPIES = {aten._to_copy, aten.copy_}
+_INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+
+
+def on_simulated_device(job):
+    """What `job(device)` returns. If it fails, so does this, with its traceback."""
+    import pytest
+
+    if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("this PyTorch has no devices written in Python")
+    command = [sys.executable, "-m", __name__, job.__module__, job.__name__]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+class Resident(torch.Tensor):
+    """A tensor on the device. `values` is its memory."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, values):
+        layout = values.shape, values.stride(), values.storage_offset()
+        tensor = cls._make_wrapper_subclass(cls, *layout, dtype=values.dtype, device=f"{NAME}:0")
+        tensor.values = values
+        return tensor
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        return _run(func, args, kwargs or {})
+
+    def tolist(self):
+        return self.values.tolist()
+
+    def numpy(self, force=False):
+        if not force:
+            raise TypeError(f"can't convert a {NAME} tensor to numpy; use Tensor.cpu() first")
+        return self.values.numpy(force=True).copy()
+
+    def __repr__(self):
+        return f"{self.values} on {NAME}"
+
+
+def _mapped(change, value):
+    if isinstance(value, list | tuple):
+        return type(value)(_mapped(change, part) for part in value)
+    return change(value) if isinstance(value, torch.Tensor) else value
+
+
+def _run(func, args, kwargs):
+    residents, strangers = {}, []
+
+    def unwrap(tensor):
+        if isinstance(tensor, Resident):
+            residents[id(tensor.values)] = tensor
+            return tensor.values
+        strangers.append(tensor)
+        return tensor
+
+    plain = _mapped(unwrap, args)
+    options = {name: _mapped(unwrap, value) for name, value in kwargs.items()}
+    packet, target = func.overloadpacket, options.get("device")
+    if residents and packet not in _COPIES:
+        indices = args[1] if packet in _INDEXING and isinstance(args[0], Resident) else ()
+        written = func._schema.is_mutable and isinstance(args[0], torch.Tensor)
+        for tensor in strangers:
+            scalar = tensor.ndim == 0 and not (written and tensor is args[0])
+            if not (scalar or any(tensor is index for index in indices)):
+                raise RuntimeError(f"{func} was given tensors on both {NAME} and the CPU")
+    resident = bool(residents) if target is None else target.type == NAME
+    if resident and target is not None:
+        options["device"] = torch.device("cpu")
+    result = func(*plain, **options)
+    if func._schema.is_mutable and result is plain[0]:
+        return args[0]
+    if not resident:
+        return result
+    if func._schema.is_mutable:
+        return _mapped(lambda x: residents[id(x)] if id(x) in residents else Resident(x), result)
+    return _mapped(Resident, result)
+
+
+class _Operators(TorchDispatchMode):
+    """Catches the operators that make a tensor from none."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        return _run(func, args, kwargs or {})
+
+
+class _Uploads(TorchFunctionMode):
+    """Catches what goes from Python's or NumPy's memory to the device past all operators."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = dict(kwargs or {})
+        if func is torch.Tensor.new_tensor:
+            func, kwargs = torch.tensor, {"dtype": args[0].dtype, "device": args[0].device} | kwargs
+            args = args[1:]
+        if func in (torch.tensor, torch.as_tensor) and kwargs.get("device") is not None:
+            device = kwargs.pop("device")
+            return func(*args, **kwargs).to(device)
+        if func is torch.Tensor.__getitem__ and isinstance(args[1], list):
+            args = args[0], torch.tensor(args[1], dtype=None if args[1] else torch.long)
+        return func(*args, **kwargs)
+
+
+if __name__ == "__main__":
+    backend_registration._setup_privateuseone_for_python_backend(NAME)
+    torch.autograd.set_multithreading_enabled(False)
+    job = getattr(import_module(sys.argv[1]), sys.argv[2])
+    with _Operators(), _Uploads():
+        print(json.dumps(job(torch.device(NAME, 0))))
