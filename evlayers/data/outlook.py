@@ -170,9 +170,9 @@ class Beliefs:
         weights = weights / unlike
         reached = weights.cumsum(-1)
 
-        later = _DEPARTURE_PER_ARRIVAL * arrival
-        since = arrival.maximum(now) - later
-        departures = later + _quantile_beyond(
+        since = arrival.maximum(now)
+        leaving = leaving + _DEPARTURE_PER_ARRIVAL * arrival
+        departures = _quantile_beyond(
             leaving, reached, since + _SLACK, since + _OUTSTAY_HOURS, self._departure_levels
         )
 
