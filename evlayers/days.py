@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -11,43 +11,11 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from evlayers.circuits import Circuits
-from evlayers.derivatives import transformed
-from evlayers.devices import has_values, require_all
+from evlayers.day_fields import AXES, field_tensors, field_values, joined, nested, settle
 from evlayers.errors import InputError
 from evlayers.trees import changed
 
 Rows = int | slice | Sequence[int] | Tensor
-
-# B days, N vehicles, T steps, M circuits; F is free.
-_AXES = {
-    "price": "BT",
-    "presence": "BNT",
-    "energy": "BN",
-    "max_power": "BN",
-    "site_limit": "BT",
-    "base_load": "BT",
-    "day_features": "BF",
-    "vehicle_features": "BNF",
-    "arrived": "BN",
-    "peak_so_far": "B",
-    "circuits.weights": "BMN",
-    "circuits.limit": "BMT",
-    "circuits.angles": "BMN",
-}
-_REQUIRED = ("price", "presence", "energy", "circuits.weights", "circuits.limit")
-_LIMITS = ("max_power", "site_limit")
-
-_MOST = torch.finfo(torch.float64).max
-_FINITE = -_MOST, _MOST, "give finite numbers"
-_KW = 0, math.inf, "give 0 kW or more, or infinity for no limit"
-_RANGES = {
-    "presence": (0, 1, "give shares from 0 to 1"),
-    "energy": (0, _MOST, "give a finite, non-negative number of kWh"),
-    "max_power": _KW,
-    "site_limit": _KW,
-    "circuits.limit": (0, math.inf, "give 0 or more, or infinity for no limit"),
-}
-_IN_PHASE = {"circuits.weights": (0, _MOST, "give finite weights, 0 or more, or give angles")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,10 +54,7 @@ class Days:
     circuits: Circuits | None = None
 
     def __post_init__(self) -> None:
-        self._check_types()
-        self._check_shapes()
-        self._unify_dtypes()
-        self._check_values()
+        settle(self)
 
     @classmethod
     def unchecked(cls, **values: Any) -> "Days":
@@ -106,8 +71,8 @@ class Days:
         for name in ("steps", "step_hours", "first_step"):
             if len({getattr(days, name) for days in batches}) > 1:
                 raise InputError(f"the batches differ in {name}; join only days that agree in it")
-        values = [days._values() for days in batches]
-        return batches[0].replace(**_nested({n: _joined(n, batches, values) for n in _AXES}))
+        values = [field_values(days) for days in batches]
+        return batches[0].replace(**nested({n: joined(n, batches, values) for n in AXES}))
 
     def __len__(self) -> int:
         return self.price.shape[0]
@@ -126,9 +91,9 @@ class Days:
             raise InputError(f"steps is {steps}; give one or more steps in a row")
 
         def cut(name: str, x: Tensor) -> Tensor:
-            if x.ndim and steps is not None and "T" in _AXES[name]:
+            if x.ndim and steps is not None and "T" in AXES[name]:
                 x = x[..., steps]
-            if not x.ndim or vehicles is None or (axis := _AXES[name].find("N")) < 0:
+            if not x.ndim or vehicles is None or (axis := AXES[name].find("N")) < 0:
                 return x
             if isinstance(vehicles, slice) or vehicles.ndim == 1:
                 return x[(slice(None),) * axis + (vehicles,)]
@@ -136,7 +101,7 @@ class Days:
             index = vehicles.reshape(*vehicles.shape, *[1] * (x.ndim - 2)).movedim(1, axis)
             return x.gather(axis, index.expand(shape))
 
-        values = _nested({name: cut(name, x) for name, x in self._tensors().items()})
+        values = nested({name: cut(name, x) for name, x in field_tensors(self).items()})
         first_step = min(max(self.first_step, start), stop) - start
         return self.replace_unchecked(**values, first_step=first_step)
 
@@ -191,88 +156,6 @@ class Days:
         """(B, T) kW, zero where none was given."""
         return _filled(self.base_load, self.price, 0.0)
 
-    def _values(self) -> dict[str, Any]:
-        values = {name: value for name, value in vars(self).items() if name in _AXES}
-        if self.circuits is not None:
-            values |= {f"circuits.{name}": value for name, value in vars(self.circuits).items()}
-        return values
-
-    def _tensors(self) -> dict[str, Tensor]:
-        return {name: value for name, value in self._values().items() if isinstance(value, Tensor)}
-
-    def _check_types(self) -> None:
-        if not isinstance(self.circuits, Circuits | None):
-            raise InputError(f"circuits is {type(self.circuits).__name__}; give evlayers.Circuits")
-        for name, value in self._values().items():
-            if name in _LIMITS and isinstance(value, Real):
-                if not float(value) >= 0:
-                    raise InputError(f"{name} is {value}; give 0 kW or more, or None for no limit")
-            elif isinstance(value, Tensor):
-                if value.device != self.price.device:
-                    raise InputError(
-                        f"{name} is on device {value.device} but price is on "
-                        f"{self.price.device}; move all tensors to one device"
-                    )
-                if value.is_complex():
-                    raise InputError(f"{name} is complex; give real numbers")
-            elif value is not None or name in _REQUIRED:
-                raise InputError(
-                    f"{name} must be a torch.Tensor, not {type(value).__name__}; "
-                    "convert it with torch.as_tensor"
-                )
-        if not (isinstance(self.step_hours, Real) and 0 < float(self.step_hours) < math.inf):
-            raise InputError(f"step_hours is {self.step_hours!r}; give a positive number of hours")
-
-    def _check_shapes(self) -> None:
-        sizes: dict[str, int] = {}
-        for name, tensor in self._tensors().items():
-            if "M" in _AXES[name] or (name in _LIMITS and tensor.ndim == 0):
-                continue
-            axes = _AXES[name]
-            found = dict(zip(axes, tensor.shape, strict=False))
-            if tensor.ndim != len(axes) or any(sizes.get(a, n) != n for a, n in found.items()):
-                wanted = ", ".join(f"{a}={sizes[a]}" if a in sizes else a for a in axes)
-                raise InputError(
-                    f"{name} has shape {tuple(tensor.shape)}; it must be ({wanted}) "
-                    "for B days, N vehicles and T steps"
-                )
-            sizes |= {axis: size for axis, size in found.items() if axis != "F"}
-        if self.steps == 0:
-            raise InputError("price has no steps; a day needs at least one")
-        if not (isinstance(self.first_step, int) and 0 <= self.first_step <= self.steps):
-            raise InputError(f"first_step is {self.first_step!r}; give a step in 0..{self.steps}")
-        if self.circuits is not None:
-            full = self.circuits.expanded(*self.presence.shape)
-            vars(self)["circuits"] = full if full.weights.shape[1] else None
-
-    def _unify_dtypes(self) -> None:
-        tensors = self._tensors()
-        dtypes = {tensors[name].dtype for name in tensors if not name.endswith("features")}
-        if torch.float64 in dtypes:
-            dtype = torch.float64
-        else:
-            dtype = torch.float32 if torch.float32 in dtypes else torch.get_default_dtype()
-        if any(tensor.dtype != dtype for name, tensor in tensors.items() if name != "arrived"):
-            vars(self).update(vars(changed(self, lambda tensor: tensor.to(dtype))))
-        if self.arrived is not None:
-            vars(self)["arrived"] = self.arrived.bool()
-
-    def _check_values(self) -> None:
-        tensors = {
-            n: x.detach() for n, x in self._tensors().items() if n != "arrived" and x.numel()
-        }
-        if not tensors or not has_values(self.price):
-            return
-        transformed()  # refuses vmap, under which no value can be read
-        in_phase = self.circuits is not None and self.circuits.angles is None
-        ranges = _RANGES | _IN_PHASE if in_phase else _RANGES
-        # The extremes settle it in one operator a tensor and one read; NaN fails both comparisons.
-        ends = torch.stack([end for x in tensors.values() for end in x.aminmax()]).tolist()
-        for (name, x), least, most in zip(tensors.items(), ends[::2], ends[1::2], strict=True):
-            low, high, rule = ranges.get(name, _FINITE)
-            if not (low <= least and most <= high):
-                require_all([(name, x, (x.double() >= low) & (x.double() <= high), rule)])
-
 
 default_collate_fn_map[Days] = lambda batch, **_: Days.cat(batch)
 
@@ -287,37 +170,6 @@ def as_rows(index: Rows) -> Any:
 def mover(like: Tensor) -> Callable[[Tensor], Tensor]:
     """Takes a tensor to the device of `like` and, if it is of floating type, to its dtype."""
     return lambda tensor: tensor.to(like if tensor.is_floating_point() else like.device)
-
-
-def _nested(values: dict[str, Any]) -> dict[str, Any]:
-    """Fields of `Days`, from values named as in `_AXES`."""
-    wiring = [values.pop(f"circuits.{name}", None) for name in ("weights", "limit", "angles")]
-    return values | {"circuits": None if wiring[0] is None else Circuits(*wiring)}
-
-
-def _joined(name: str, batches: Sequence[Days], values: Sequence[dict[str, Any]]) -> Any:
-    """One field of several batches. Where a batch lacks it, it gets the value that that means."""
-    given, axes = [each.get(name) for each in values], _AXES[name]
-    if not any(isinstance(x, Tensor) for x in given) and len(set(given)) == 1:
-        return given[0]
-    if any(x is None for x in given) and ("F" in axes or name == "peak_so_far"):
-        raise InputError(f"only some of the batches have {name}; give it to all or to none")
-    most = {
-        "N": max(days.vehicles for days in batches),
-        "M": max(days.circuits.limit.shape[1] if days.circuits else 0 for days in batches),
-        "T": batches[0].steps,
-        "F": next((x.shape[-1] for x in given if "F" in axes), 0),
-    }
-    absent = math.inf if name in (*_LIMITS, "circuits.limit") else 0.0
-    parts = []
-    for days, x in zip(batches, given, strict=True):
-        if "F" in axes and x.shape[-1] != most["F"]:
-            raise InputError(f"the batches differ in the number of {name}; give all the same")
-        part = days.price.new_full([len(days), *(most[axis] for axis in axes[1:])], absent)
-        if x is not None:
-            part[tuple(map(slice, getattr(x, "shape", ())))] = x
-        parts.append(part)
-    return torch.cat(parts)
 
 
 def _filled(value: Tensor | float | None, like: Tensor, absent: float) -> Tensor:

@@ -14,7 +14,8 @@ from torch.autograd import Function, forward_ad
 
 from evlayers.trees import refilled, tensors_in
 
-Given, Found = TypeVar("Given"), TypeVar("Found")
+Given = TypeVar("Given")
+Found = TypeVar("Found")
 
 _SECOND = (
     "evlayers gives first derivatives only, and this differentiates one again (as a Hessian, a "
@@ -65,7 +66,8 @@ class _Guard(Function):
     def forward(ctx: Any, count: int, *tensors: Tensor) -> tuple[Tensor, ...]:
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*tensors[count:])
-        return tuple(x.detach() for x in tensors[:count])
+        # Copies, which the caller may change in place without spoiling what the solver has saved.
+        return tuple(x.clone() for x in tensors[:count])
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> Any:

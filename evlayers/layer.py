@@ -25,7 +25,7 @@ from evlayers.sets.base import EnergySet, PresenceSet, PriceSet, Stays
 from evlayers.sets.checks import checked_together, require, require_choice
 from evlayers.sets.domains import Positive
 from evlayers.sets.expressions import OnTensors
-from evlayers.sets.parameters import require_same_device
+from evlayers.sets.quantity import require_same_device
 from evlayers.trees import changed
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ class ChargingLayer(nn.Module):
         backend = self._choose_backend(problem)
         solve = partial(_solve, backend, tolerance=self.tolerance)
         solution, status, reasons = first_order(
-            lambda given: _solve_and_judge(solve, *given, days.dtype), (problem, start)
+            lambda given: _solve_and_judge(solve, days.dtype, *given), (problem, start)
         )
         base_load, shortfall, costs = problem.base_load, solution.shortfall, problem.costs
         if any(reasons):
@@ -253,8 +253,7 @@ def _solve(
 ) -> Solution:
     if len(problem.price) == 0:
         nothing = problem.price.sum(-1)
-        limits = problem.site_limit, problem.circuits and problem.circuits.limit
-        prices = partial(MarginalPrices, problem.need, problem.max_power, *limits)
+        prices = partial(MarginalPrices, problem.need, *problem.limits())
         power = problem.allowed.double()
         return Solution(power, problem.need, nothing, nothing.bool(), prices=prices)
     if backend == "native" and cuts.has_polytopes(problem):
@@ -267,7 +266,7 @@ def _solve(
 
 
 def _solve_and_judge(
-    solve: Callable[..., Solution], problem: Problem, start: Tensor | None, dtype: torch.dtype
+    solve: Callable[..., Solution], dtype: torch.dtype, problem: Problem, start: Tensor | None
 ) -> tuple[Solution, tuple[Status, ...], tuple[str, ...]]:
     """The solution, each day's status, and the cause of each failure."""
     solution, count = solve(problem, start=start), len(problem.price)

@@ -16,7 +16,7 @@ def tensors_in(tree: Any) -> list[Tensor]:
     for node in tree if type(tree) is tuple else vars(tree).values():
         if isinstance(node, Tensor):
             found.append(node)
-        elif node is not None and _is_container(type(node)):
+        elif node is not None and _is_container(node.__class__):
             found += tensors_in(node)
     return found
 
@@ -26,7 +26,7 @@ def changed(tree: Tree, change: Callable[[Tensor], Tensor]) -> Tree:
     node: Any = tree
     if isinstance(node, Tensor):
         return change(node)  # type: ignore[return-value]
-    if not _is_container(type(node)):
+    if not _is_container(node.__class__):
         return tree
     if type(node) is tuple:
         return tuple(changed(item, change) for item in node)  # type: ignore[return-value]
@@ -42,5 +42,5 @@ def refilled(tree: Tree, tensors: Iterable[Tensor]) -> Tree:
 
 
 @cache
-def _is_container(kind: type) -> bool:
+def _is_container(kind: Any) -> bool:
     return kind is tuple or (is_dataclass(kind) and not hasattr(kind, "__slots__"))

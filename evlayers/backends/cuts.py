@@ -7,6 +7,7 @@ whole polytope.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,7 +54,7 @@ def solve(
     power = problem.allowed.double() if start is None else start
     for each in corners.values():
         each.extend(power, tolerance)
-    iterations = 0
+    iterations: Any = 0
     for _ in range(_MOST_ROUNDS):
         solution = inner(_restricted(problem, corners), tolerance=tolerance, start=start)
         iterations = iterations + solution.iterations

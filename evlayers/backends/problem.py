@@ -86,6 +86,10 @@ class Problem:
         refund = None if isinstance(self.stays.region, Mixture) else self.refund()
         return self.price.unsqueeze(1) if refund is None else self.price.unsqueeze(1) - refund
 
+    def limits(self) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """Those of the chargers, the site and the circuits, in the order of `MarginalPrices`."""
+        return self.max_power, self.site_limit, self.circuits.limit if self.circuits else None
+
     def of_days(self, rows: slice | Tensor) -> Problem:
         """The problem of some days. Tensors that all days share stay as they are."""
 

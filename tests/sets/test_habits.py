@@ -85,6 +85,13 @@ def test_torch_func_agrees_with_autograd(backend):
         close(found[name], parameter.grad, 1e-9)
 
 
+def test_a_plan_may_be_changed_in_place_before_backward():
+    layer = learner()
+    (wanted,) = torch.autograd.grad(layer(DAYS).power.clamp(max=2).sum(), layer.price.parameters())
+    (found,) = torch.autograd.grad(layer(DAYS).power.clamp_(max=2).sum(), layer.price.parameters())
+    close(found, wanted, 0)
+
+
 def test_training_with_no_smoothing_warns_once():
     layer = learner(smoothing=0)
     with warnings.catch_warnings(action="error"):

@@ -53,7 +53,7 @@ def solve(problem: Problem, *, tolerance: float = 1e-8) -> Solution:
 def _marginal_prices(problem: Problem, tolerance: float) -> MarginalPrices:
     """The objective's gradient, from a second solve."""
     problem = changed(problem, Tensor.clone)
-    limits = problem.max_power, problem.site_limit, problem.circuits and problem.circuits.limit
+    limits = problem.limits()
     inputs = [x.requires_grad_() for x in (problem.need, *limits) if x is not None]
     total = solve(problem, tolerance=tolerance).objective.sum()
     need, *slopes = torch.autograd.grad(total, inputs, materialize_grads=True)

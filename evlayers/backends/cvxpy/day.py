@@ -101,7 +101,7 @@ class Day:
         level = (need / (hours * steps.clamp(min=1))).minimum(self.max_power)
         kw = float((level * steps).sum() / steps.sum().clamp(min=1)) or 1.0
         # Tiny needs would otherwise make the base load, which shares their cones, huge.
-        others = [problem.base_load] + [problem.peak_so_far] * (problem.peak_so_far is not None)
+        others = [x for x in (problem.base_load, problem.peak_so_far) if x is not None]
         kw = max(kw, _LEAST_UNIT * max(float(self.of_day(x).abs().max()) for x in others))
         load = (
             kw * steps.sum() / self.allowed.shape[1] + self.of_day(problem.base_load).abs().mean()

@@ -20,8 +20,9 @@ from evlayers.sets.distributions import (
     weights_on,
 )
 from evlayers.sets.domains import Positive, Shares
-from evlayers.sets.parameters import Parametrised, Value, as_float64, require_same_device
+from evlayers.sets.parameters import Parametrised, Value
 from evlayers.sets.presence.shifts import QUANTILES, Shifts, stay_errors
+from evlayers.sets.quantity import as_float64, require_same_device
 from evlayers.sets.regions import Mixture, Simplex
 
 
