@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from scipy import sparse
+from torch import Tensor
 
 from evlayers.days import Days
 from evlayers.errors import SolveError
@@ -18,7 +19,11 @@ def oracle(actual: Days, costs: Costs) -> Outcome:
     """
     days = actual.to("cpu")
     room = (days.presence * days.charger_limits()[..., None]).where(days.presence > 0, 0)
-    fields = (days.price, room, days.energy, days.site_limits(), days.base_loads())
+    wiring: tuple[Tensor, ...] = ()
+    if days.circuits is not None:
+        room = room.masked_fill(days.circuits.reach(days.circuits.limit == 0), 0)
+        wiring = days.circuits.components(), days.circuits.limit
+    fields = (days.price, room, days.energy, days.site_limits(), days.base_loads(), *wiring)
     drawn = [
         _best_power(days.step_hours, costs, *(field[day].numpy() for field in fields))
         for day in range(len(days))
@@ -38,8 +43,10 @@ def _best_power(
     need: np.ndarray,
     limit: np.ndarray,
     base: np.ndarray,
+    components: np.ndarray | None = None,
+    ratings: np.ndarray | None = None,
 ) -> np.ndarray:
-    """(N, T) kW drawn, at most `room` (N, T)."""
+    """(N, T) kW drawn, at most `room` (N, T), within circuits (M, C, N) rated (M, T)."""
     import cvxpy as cp
 
     drawn = np.zeros_like(room)
@@ -64,6 +71,15 @@ def _best_power(
         load == base + summing(steps, len(price)) @ power,
         load <= np.clip(limit, base, base + need.sum() / hours),
     ]
+    if components is not None and ratings is not None:
+        # Only where a circuit has a limit and a vehicle can draw.
+        watched = np.isfinite(ratings) & (np.abs(components).sum(1) @ (room > 0) > 0)
+        for parts, rating, at in zip(components, ratings, watched, strict=True):
+            if at.any():
+                of_steps = summing(steps, len(price))[at]
+                sums = [(of_steps * part[vehicles]) @ power for part in parts]
+                size = sums[0] if len(sums) == 1 else cp.norm(cp.vstack(sums), 2, axis=0)
+                constraints.append(size <= rating[at])
     problem = cp.Problem(cp.Minimize(cost), constraints)
     problem.solve(solver=cp.CLARABEL)
     if power.value is None:
