@@ -19,7 +19,10 @@ def judge(
     problem, hours = layer.problem(days), days.step_hours
     stays, costs, power = problem.stays, problem.costs, power.double()
     load = problem.base_load + power.sum(1)
-    billed = hours * problem.price[:, None] * power
+    # Under a presence set, only promised energy earns a negative price.
+    lowest = (problem.price[:, None] * problem.allowed).amin(-1).clamp(max=0)
+    refund = 1.01 * lowest * (stays.region is not None)
+    billed = hours * (problem.price[:, None] - refund[..., None]) * power
     if stays.region is None:
         delivered, bill = hours * (stays.centre * power).sum(-1), (stays.centre * billed).sum(-1)
     else:
@@ -34,9 +37,10 @@ def judge(
 
     lacking = problem.need - delivered
     excess = -lacking if stays.region is None else torch.zeros_like(lacking)
+    objective += (refund * problem.need).sum(-1)
     if costs.shortfall_price is not None:
         shortfall = lacking.clamp(min=0) if shortfall is None else shortfall
-        objective += costs.shortfall_price * shortfall.sum(-1)
+        objective += ((costs.shortfall_price - refund) * shortfall).sum(-1)
         lacking = torch.maximum(lacking - shortfall, -shortfall)
     excess = torch.maximum(excess, lacking)
     top = torch.where(problem.allowed, problem.max_power[..., None], 0.0)

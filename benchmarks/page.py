@@ -19,7 +19,7 @@ def machine(*packages: str) -> str:
     processor, details = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
     if details.exists() and (name := re.search(r"model name\s*: (.+)", details.read_text())):
         processor = name[1]
-    versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "numba", *packages))
+    versions = ", ".join(f"{name} {version(name)}" for name in ("torch", *packages))
     return f"Measured on {os.cpu_count()} cores of an {processor}, with {versions}."
 
 

@@ -43,7 +43,7 @@ class Model:
         if case.shortfall_price is not None:
             shortfall = cp.Variable(self.fleet)
             self.constraints.append(2 * shortfall >= 0)
-            cost, need = cost + case.shortfall_price * cp.sum(shortfall), need - shortfall
+            cost, need = cost + self.parameter("lack", self.fleet) @ shortfall, need - shortfall
         if case.kl:
             self.weights, self.gamma = self.parameter("weights", 9), self.parameter("gamma")
             self.constraints.append(-self._worst(-self._outcomes("stays", count)) >= need)
@@ -80,12 +80,14 @@ class Model:
         batch = self.case.days[days].to("cpu")
         problem, hours = self.case.layer().cpu().problem(batch), batch.step_hours
         pattern, allowed = torch.from_numpy(self.pattern), problem.allowed
-        price = hours * batch.price[:, None]
+        price, refund = hours * problem.bill_price(), problem.refund()
+        refund = torch.zeros_like(batch.energy) if refund is None else refund[..., 0]
         values = {
             "root": hours * error_root(self.steps)[np.tril_indices(self.steps)],
             "open": allowed[:, pattern].double(),
             "limit": batch.site_limits(),
             "need": batch.energy[:, self.present],
+            "lack": (self.case.shortfall_price or 0.0) - refund[:, self.present],
             # Entries that are closed on this day cost something, so that they are zero.
             "cost": torch.where(allowed, price * batch.presence * (not self.case.kl), 0.01)[
                 :, pattern

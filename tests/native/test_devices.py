@@ -85,7 +85,7 @@ def test_the_backward_pass_keeps_no_more_after_more_iterations(engine):
 
 
 def test_a_day_that_runs_out_of_iterations_is_not_called_solved(engine, monkeypatch):
-    hasty = [attempt._replace(patience=0) for attempt in settings.ATTEMPTS]
+    hasty = tuple(attempt._replace(patience=0) for attempt in settings.ATTEMPTS)
     monkeypatch.setattr(settings, "ATTEMPTS", hasty)
     days = workdays(1, 5, 24)
     with pytest.raises(ev.SolveError, match="day 0 did not converge"):

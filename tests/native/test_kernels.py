@@ -1,12 +1,8 @@
-import threading
-
-import numpy as np
 import pytest
 import torch
 from cases import Case, workdays
 
-from evlayers.backends.native import kernels
-from evlayers.backends.native.kernels.threads import run_together
+from evlayers.backends.native import compiled
 from tests.sets.samples import sample
 from tests.sets.table import close, rows
 
@@ -26,13 +22,13 @@ def solved(layer, days):
 def assert_same_on_both_paths(layer, days, monkeypatch):
     # Stopped early, any difference between the steps shows, and rounding has not yet grown.
     layer.tolerance = 1e-6
-    compiled, gradients = solved(layer, days)
+    fast, gradients = solved(layer, days)
     monkeypatch.setenv("EVLAYERS_KERNELS", "0")
-    monkeypatch.delattr(kernels, "optimise")
+    monkeypatch.delattr(compiled, "solve")
     plain, wanted = solved(layer, days)
-    assert torch.equal(compiled.iterations, plain.iterations)
-    close(compiled.objective, plain.objective, 1e-10)
-    close(compiled.power, plain.power, 1e-7)
+    assert torch.equal(fast.iterations, plain.iterations)
+    close(fast.objective, plain.objective, 1e-10)
+    close(fast.power, plain.power, 1e-7)
     for found, gradient in zip(gradients, wanted, strict=True):
         assert (found - gradient).abs().max() <= 1e-5 * (1 + gradient.abs().max())
 
@@ -52,27 +48,7 @@ def test_the_same_on_stays_of_any_number_of_vectors(steps, kl, monkeypatch):
     assert_same_on_both_paths(layer, days, monkeypatch)
 
 
-@native_rows
-def test_the_kernels_stay_inside_their_memory_and_read_nothing_unset(row, monkeypatch):
-    days = sample(seed=4)
-    days = days.replace(presence=torch.ones_like(days.presence))  # the most that a day can use
-    layer, blocks = row.layer(days, "native"), []
-    wanted, gradients = solved(layer, days)
-
-    def guarded(size):
-        blocks.append((np.full(size + 1024, np.nan), size))
-        return blocks[-1][0][512:-512]
-
-    monkeypatch.setattr(kernels, "_aligned", guarded)
-    found, again = solved(layer, days)
-    assert torch.equal(found.power, wanted.power)
-    assert all(map(torch.equal, gradients, again))
-    assert blocks
-    for memory, size in blocks:
-        assert np.isnan(memory[:512]).all() and np.isnan(memory[512 + size :]).all()
-
-
-@pytest.mark.parametrize("vehicles", [10, 200])  # on Python's threads, and on PyTorch's
+@pytest.mark.parametrize("vehicles", [50, 200])  # on Python's threads, and on PyTorch's
 def test_the_number_of_threads_changes_nothing(vehicles):
     days, before = workdays(9, vehicles, 24), torch.get_num_threads()
     layer, powers = Case(days).layer(), []
@@ -83,19 +59,6 @@ def test_the_number_of_threads_changes_nothing(vehicles):
     finally:
         torch.set_num_threads(before)
     close(*powers, 1e-9)
-
-
-@pytest.mark.parametrize("elements", [1, 10**6])
-def test_every_thread_works_and_a_failure_in_any_reaches_the_caller(elements):
-    barrier, caller = threading.Barrier(3), threading.get_ident()
-
-    def work():
-        barrier.wait(timeout=30)
-        if threading.get_ident() != caller:
-            raise MemoryError
-
-    with pytest.raises(MemoryError):
-        run_together(work, 3, elements)
 
 
 def test_the_inputs_are_left_as_they_were(engine):

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from evlayers.backends.native import reference
+from evlayers import kernels
+from evlayers.backends.native import compiled, reference
 from evlayers.backends.native.engine import Table
 from evlayers.backends.native.formulation import formulate, unsupported
 from evlayers.backends.native.implicit import solve_program
@@ -23,7 +24,8 @@ def solve(problem: Problem, *, tolerance: float = 1e-8, start: Tensor | None = N
     if problem.need.shape[1] == 0:
         return _solve_without_vehicles(problem, tolerance)
     form = formulate(problem)
-    answer = solve_program(reference, form.program, tolerance, start)
+    engine = compiled if kernels.available(form.program.allowed) else reference
+    answer = solve_program(engine, form.program, tolerance, start)
     weights = form.shortfall_weights
     shortfall = answer.relief.squeeze(-1) if weights is None else (weights * answer.relief).sum(-1)
     return Solution(

@@ -1,11 +1,9 @@
 """The engine in PyTorch: the readable reference, and the fallback on any device."""
 
-import os
 from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from evlayers.backends.native import mehrotra, settings
 from evlayers.backends.native.cones import Entropy, dot
@@ -26,16 +24,6 @@ from evlayers.backends.native.scaling import Units, scaled
 from evlayers.backends.native.start import first_point
 from evlayers.devices import has_values
 from evlayers.trees import tensors_in
-
-
-def _method(program):  # type: ignore[no-untyped-def]
-    like = program.allowed
-    on_cpu = like.device.type == "cpu" and has_values(like) and program.groups is None
-    if not on_cpu or is_in_torch_dispatch_mode() or os.environ.get("EVLAYERS_KERNELS") == "0":
-        return mehrotra
-    from evlayers.backends.native import kernels
-
-    return kernels
 
 
 def solve(program: Program, tolerance: float, warm: Tensor | None, keep: bool) -> Answer:
@@ -76,7 +64,7 @@ def respond(
     parts = iter(state.split([part[0].numel() for part in tensors_in(shapes)], 1))
     point = map_tensors(lambda like: next(parts).reshape(like.shape), shapes)
     per_kw = units.power / units.money
-    move = _method(program).respond(program, point, power * per_kw, relief * per_kw)
+    move = mehrotra.respond(program, point, power * per_kw, relief * per_kw)
     present, energy = active_owners(program)[0], program.terms[0]
     dual = move.duals[0].where(present, _stranded_dual(energy, -relief * per_kw))
     own = move.reliefs[0].where(present, 0.0)
@@ -92,14 +80,13 @@ def respond(
 def _optimise(program: Program, tolerance: float, warm: Tensor | None) -> Result:
     """Solve all days, and again more carefully those that failed."""
     first, *others = settings.ATTEMPTS
-    optimise = _method(program).optimise
-    result = optimise(program, first_point(program, first.barrier, warm), tolerance, first)
+    result = mehrotra.optimise(program, first_point(program, first.barrier, warm), tolerance, first)
     for attempt in others if has_values(result.error) else ():
         failed = (~(result.error <= tolerance)).nonzero().flatten()
         if len(failed) == 0:
             break
         rest = take(program, failed)
-        again = optimise(rest, first_point(rest, attempt.barrier), tolerance, attempt)
+        again = mehrotra.optimise(rest, first_point(rest, attempt.barrier), tolerance, attempt)
         again = replace(again, iterations=again.iterations + result.iterations[failed])
         result = put(result, failed, again)
     return result

@@ -1,0 +1,42 @@
+"""A kernel's arguments, as the eight-byte words of its struct."""
+
+import struct
+from array import array
+
+from torch import Tensor
+
+_HEADER = 5  # the words of `Launch` before the kernel's own
+_NO_VIEW = (0,) * 5
+_LEADING = [(0,) * (4 - rank) for rank in range(5)]
+
+
+def as_words(*numbers: float) -> tuple[int, ...]:
+    """The bits of some doubles."""
+    return struct.unpack(f"{len(numbers)}q", struct.pack(f"{len(numbers)}d", *numbers))
+
+
+class Arguments:
+    """Words, in the order of the struct. It keeps the tensors that they point to."""
+
+    def __init__(self, *words: int) -> None:
+        self.words = [0] * _HEADER + list(words)
+        self.tensors: dict[int, Tensor] = {}  # by the index of their address
+
+    def add(self, *tensors: Tensor | None) -> None:
+        """A `View` of each: up to four axes, of which those of size 1 broadcast."""
+        words = self.words
+        for tensor in tensors:
+            if tensor is None:
+                words += _NO_VIEW
+                continue
+            self.tensors[len(words)], shape = tensor, tensor.shape
+            words.append(tensor.data_ptr())
+            words += _LEADING[len(shape)]
+            words += [step if size > 1 else 0 for size, step in zip(shape, tensor.stride())]  # noqa: B905
+
+    def packed(self, size: int, days: int) -> "array[int]":
+        """A `Launch` of `size` bytes. Arguments that were left out are zero."""
+        words = array("q", self.words)
+        words.frombytes(bytes(size - 8 * len(words)))
+        words[0] = days
+        return words

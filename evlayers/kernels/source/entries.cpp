@@ -1,0 +1,63 @@
+// What Python can launch. A kernel is a struct of arguments, each eight bytes, with two methods:
+//
+//   template <class V> Word bytes(int members) const    the memory that a team needs for a day
+//   void run(const Team&, Word day, Arena memory, Arena fast) const
+#include "solver/solver.h"
+
+#define KERNELS(ENTRY) ENTRY(solver, Solver)
+
+template <class Kernel>
+struct Launch {
+  Word days, next_day;  // on a CPU, threads take the days in turn
+  char* memory;         // on a GPU: `bytes` for each block, and `fast_bytes` of shared memory
+  Word bytes, fast_bytes;
+  Kernel kernel;
+};
+
+#if defined(__CUDACC__)
+
+#define ENTRY(name, Kernel)                                                      \
+  extern "C" __global__ void __launch_bounds__(BLOCK_THREADS)                    \
+      name(const __grid_constant__ Launch<Kernel> launch) {                      \
+    extern __shared__ __align__(64) char fast[];                                 \
+    __shared__ double scratch[BLOCK_THREADS];                                    \
+    const Team team{{int(threadIdx.x), int(blockDim.x), scratch}};               \
+    const Arena memory{launch.memory + blockIdx.x * launch.bytes, launch.bytes}; \
+    for (Word day = blockIdx.x; day < launch.days; day += gridDim.x) {           \
+      launch.kernel.run(team, day, memory, {fast, launch.fast_bytes});           \
+      team.sync();                                                               \
+    }                                                                            \
+  }
+KERNELS(ENTRY)
+
+#elif !defined(HOST_TEAM)
+
+// A thread that finds no memory takes no day, and the caller sees days left over.
+template <class Kernel>
+void work(Launch<Kernel>& launch) {
+  const Word bytes = launch.kernel.template bytes<Lanes>(1);
+  char* block = static_cast<char*>(__builtin_malloc(bytes + 64));
+  if (!block) return;
+  const Arena memory{block + (-reinterpret_cast<Word>(block) & 63), bytes};
+  for (Word day; (day = __atomic_fetch_add(&launch.next_day, 1, __ATOMIC_RELAXED)) < launch.days;)
+    launch.kernel.run(Team{}, day, memory, {nullptr, 0});
+  __builtin_free(block);
+}
+
+#if defined(_WIN32)
+#define EXPORT extern "C" __declspec(dllexport)
+#else
+#define EXPORT extern "C" __attribute__((visibility("default")))
+#endif
+
+#define ENTRY(name, Kernel)                                              \
+  EXPORT void name(Launch<Kernel>* launch) { work(*launch); }            \
+  EXPORT Word name##_size() { return sizeof(Launch<Kernel>); }           \
+  EXPORT Word name##_block_bytes(Launch<Kernel>* launch, Word members) { \
+    return launch->kernel.bytes<double>(members);                        \
+  }
+KERNELS(ENTRY)
+
+EXPORT Word solver_state_size(const Shape* shape) { return state_size(*shape); }
+
+#endif

@@ -1,0 +1,71 @@
+// The solver's arguments, in the order in which `native/compiled.py` writes them.
+#pragma once
+#include "../team.h"
+
+enum Kind { FREE, ORTHANT, ENTROPY, LORENTZ };
+enum Relief { NONE, SHARED, EPIGRAPH, EACH };
+enum Place { OF_VEHICLES, DIAGONAL, DENSE, BY_STEP };  // what a term's rows act on
+
+constexpr int MAX_TERMS = 8, ATTEMPTS = 4;
+
+struct TermShape {
+  Word kind, relief, place, owners, size;
+  INLINE int reliefs() const { return relief == EACH ? size : 1; }
+};
+
+// What all days of a batch share.
+struct Shape {
+  Word fleet, steps, links, groups, vehicle_terms, terms;
+  TermShape term[MAX_TERMS];
+
+  INLINE Word rows_at(Place place) const {
+    Word count = 0;
+    for (int i = 0; i < terms; i++) count += term[i].place == place ? term[i].size : 0;
+    return count;
+  }
+  INLINE Word circuits() const { return groups ? term[terms - 1].owners / steps : 0; }
+  INLINE Word sums() const { return steps * (1 + groups) + links; }
+
+  // Where a term starts in `engine.Table`.
+  INLINE Word table_start(int index) const {
+    Word start = 2 * sums() + fleet;
+    for (int i = 0; i < index; i++)
+      start += term[i].owners * (term[i].size + term[i].reliefs() + 1);
+    return start;
+  }
+};
+
+// `native/settings.py` explains these.
+struct Attempt {
+  double barrier, overreach, most_kept, step_fraction, proximal, patience, leniency;
+};
+
+struct Settings {
+  Attempt attempts[ATTEMPTS];
+  double small_fleet, centring_power, kept_per_centring, max_iterations, diverged, blocked_margin;
+  double trusted_reach, gap_floor, least_progress, skew_weight, overshoot, drawn_back_to;
+  double pivot_guard, pivot_floor, no_weight, least_price, refinements;
+  double x[8];
+};
+
+using Data = View<const double>;
+
+struct TermData {
+  Data rows, offset, price, log_weights, gamma;
+};
+
+struct Call {
+  Shape shape;
+  Settings settings;
+  double tolerance;
+  Word adjoint;
+  View<double> power, table, state;  // outputs, but the adjoint reads the state
+  View<bool> converged;              // likewise
+  View<double> relief, objective;
+  View<Word> iterations;
+  Data warm, d_power, d_relief;
+  Data cost, smoothing, upper, tariff, curvature, links;
+  View<const bool> allowed;
+  View<const Word> groups;
+  TermData term[MAX_TERMS];
+};

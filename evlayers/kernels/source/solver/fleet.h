@@ -1,0 +1,95 @@
+// The vehicles' part of the Newton system: each bundle's block, which one thread eliminates.
+#pragma once
+#include "site.h"
+
+// Factor `AΘAᵀ + H = UᵀU`, and leave `U⁻ᵀAΘ` in `reduced`. Links are further rows of `A`.
+APART void factor_bundle(const Day& day, Bundle<Lanes>& bundle, double proximal, Lanes* reduced) {
+  const int width = bundle.width, pivots = day.height, height = pivots + day.links;
+  Entry<Lanes>* const entries = bundle.entries;
+  Lanes *const block = bundle.factor, *const matrix = bundle.matrix;
+  Row<Lanes>* const rows = bundle.rows;
+  const double* smoothing = day.smoothing + bundle.step;
+  for (int t = 0; t < width; t++) {
+    Entry<Lanes>& e = entries[t];
+    const Lanes stiffness = e.floor_dual * e.over_power + e.ceiling_dual * e.over_headroom;
+    e.compliance = e.open / (stiffness + (smoothing[t] + proximal));
+  }
+  for (int k = 0; k < height; k++) {
+    Lanes* own = reduced + k * width;
+    for (int t = 0; t < width; t++) own[t] = matrix[k * width + t] * entries[t].compliance;
+    dots(
+        matrix + k * width, width, height - k, width, [=](int t) { return own[t]; },
+        [=](int l, Lanes sum) { block[k * height + k + l] = sum; });
+    if (k >= pivots) rows[k].diagonal = block[k * height + k];
+  }
+  for (int i = 0; i < day.vehicle_terms; i++) {
+    const Cone<Lanes>& cone = bundle.cones[i];
+    Row<Lanes>* own = cone.rows;
+    for (int k = 0; k < cone.reliefs; k++)
+      own[k].compliance = 1 / (own[k].relief_stiffness + proximal);
+    const Lanes along = cone.alpha + (cone.shared() ? own[0].compliance : Lanes{});
+    const bool coupled = cone.shared() || cone.kind == ENTROPY || cone.kind == LORENTZ;
+    for (int k = 0; k < cone.size; k++) {
+      Lanes* row = block + (own - rows + k) * (height + 1) - k;
+      row[k] += own[k].diagonal + (cone.relief == EACH ? own[k].compliance : Lanes{});
+      const Lanes normal = cone.beta * own[k].g, axial = along * cone.axis(k);
+      for (int l = k; l < (coupled ? cone.size : 0); l++)
+        row[l] += normal * own[l].g + axial * cone.axis(l);
+      own[k].normal = row[k] - cone.alpha * cone.axis(k);
+    }
+  }
+  factor_lanes(block, height, pivots, guard_for(day, pivots),
+               [=](int k) { return rows[k].normal; });
+  for (int k = 0; k < height; k++) {
+    Lanes* own = reduced + k * width;
+    combine(
+        reduced, width, least(k, pivots), width, [=](int p) { return block[p * height + k]; },
+        [=](int t, Lanes part) { own[t] -= part; });
+    const Lanes scale = block[k * height + k];
+    for (int t = 0; t < (k < pivots ? width : 0); t++) own[t] *= scale;
+  }
+}
+
+// The first part of a bundle's step answers its right-hand sides, in place. The second adds its
+// answer to the change of the sums' multipliers.
+template <bool FIRST>
+APART void answer_bundle(const Day& day, Bundle<Lanes>& bundle) {
+  const int width = bundle.width, height = day.height;
+  Entry<Lanes>* const entries = bundle.entries;
+  Row<Lanes>* const rows = bundle.rows;
+  Lanes* const push = day.own_scratch();
+  if constexpr (FIRST) {
+    for (int t = 0; t < width; t++) push[t] = entries[t].d_power;
+  } else {
+    uncouple(
+        day, bundle, day.d_site_dual, [=](int t, Lanes price) { push[t] = -price; },
+        [=](int t, Lanes part) { push[t] -= part; });
+  }
+  dots(
+      bundle.matrix, width, height, width, [=](int t) { return entries[t].compliance * push[t]; },
+      [=](int k, Lanes sum) { rows[k].value = FIRST ? rows[k].d_dual - sum : -sum; });
+  for (int i = 0; i < (FIRST ? day.vehicle_terms : 0); i++) {
+    const Cone<Lanes>& cone = bundle.cones[i];
+    for (int k = 0; k < cone.reliefs; k++) cone.rows[k].d_relief *= cone.rows[k].compliance;
+    for (int k = 0; k < (cone.reliefs ? cone.size : 0); k++)
+      cone.rows[k].value -= cone.axis(k) * cone.relief_of(k).d_relief;
+    for (int k = 0; k < cone.size; k++) cone.rows[k].value *= cone.on;
+  }
+  solve_lanes(bundle.factor, height + day.links, height,
+              [=](int k) -> Lanes& { return rows[k].value; });
+  combine(
+      bundle.matrix, width, height, width, [=](int k) { return rows[k].value; },
+      [=](int t, Lanes part) { push[t] += part; });
+  for (int t = 0; t < width; t++) {
+    Entry<Lanes>& e = entries[t];
+    e.d_power = FIRST ? e.compliance * push[t] : e.d_power + e.compliance * push[t];
+  }
+  for (int k = 0; k < height; k++)
+    rows[k].d_dual = FIRST ? rows[k].value : rows[k].d_dual + rows[k].value;
+  for (int i = 0; i < day.vehicle_terms; i++) {
+    const Cone<Lanes>& cone = bundle.cones[i];
+    for (int k = 0; k < cone.reliefs; k++)
+      cone.rows[k].d_relief += cone.rows[k].compliance * gathered(cone, k, &Row<Lanes>::value);
+  }
+  if (FIRST && day.links) apply_rows(bundle, height, day.links, &Entry<Lanes>::d_power);
+}
