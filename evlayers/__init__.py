@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from evlayers.calibration.walk_forward import walk_forward
     from evlayers.circuits import Circuits
     from evlayers.config.file import load_config
+    from evlayers.control.controller import Controller
     from evlayers.control.replanning import replan, roll
     from evlayers.control.top_up import top_up
     from evlayers.data.build import build_days
@@ -36,6 +37,7 @@ __all__ = [
     "ChargingLayer",
     "Circuits",
     "Context",
+    "Controller",
     "Costs",
     "Days",
     "InputError",
@@ -84,6 +86,7 @@ _HOMES = {
     "ChargingLayer": "layer",
     "Circuits": "circuits",
     "Context": "sets.parameters",
+    "Controller": "control.controller",
     "Costs": "plan",
     "Days": "days",
     "InputError": "errors",

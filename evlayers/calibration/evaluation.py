@@ -8,13 +8,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from evlayers.calibration.continuous.evaluation import evaluate_records, held_out
 from evlayers.calibration.daily.planner import costs_of
 from evlayers.calibration.daily.policies import POLICIES, chunks, follow, happened, operate
 from evlayers.calibration.daily.results import DailyResults, Evaluation
 from evlayers.calibration.daily.sizing import adapted, price_scores
 from evlayers.calibration.inputs import complete
+from evlayers.calibration.progress import Progress, quiet
 from evlayers.calibration.saved.run import Run
-from evlayers.calibration.training import Progress, quiet
 from evlayers.data.readers import Prices, Sessions
 from evlayers.data.sitedays import SiteDays
 from evlayers.days import Days
@@ -58,7 +59,11 @@ def evaluate(
     Sessions and prices are by default those that the run was trained with, and `sharing` is the
     config's. Earlier days serve the forecasts only.
     """
-    return evaluate_days(run, held_out_days(run, sessions, prices), sharing, progress or quiet)
+    progress = progress or quiet
+    if run.control is not None:
+        records = held_out(run, *complete(run.config, sessions, prices))
+        return evaluate_records(run, records, sharing, progress)
+    return evaluate_days(run, held_out_days(run, sessions, prices), sharing, progress)
 
 
 def held_out_days(run: Run, sessions: Sessions | None, prices: Prices | None) -> SiteDays:

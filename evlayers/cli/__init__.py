@@ -50,7 +50,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         _settle_output()
         return _BROKEN_PIPE
-    except OSError as error:
+    except (OSError, ImportError) as error:
+        if isinstance(error, ImportError) or "shared object" in str(error):
+            console.error(
+                f"a library could not be loaded: {error}; if memory is capped, raise that"
+            )
+            return _FAILED
         _settle_output()
         place = f"{error.filename}: " if error.filename else ""
         console.error(f"{place}{error.strerror or error}")

@@ -1,14 +1,14 @@
 """`evlayers demo`: the whole job on a generated site, whose files stay for the other commands."""
 
 import argparse
-import warnings
+import hashlib
 from pathlib import Path
 
 from evlayers.cli import console, inputs
 from evlayers.cli.evaluate import print_findings
 from evlayers.errors import InputError
 from evlayers.files import replacing
-from evlayers.report.findings import Findings
+from evlayers.report.findings import findings_of
 
 _DAYS, _VEHICLES = 113, 16  # from a Monday to a Monday, which is kept back as tomorrow
 _NOTE = "All data here is generated: it shows how evlayers works, not what a real site would save."
@@ -24,7 +24,17 @@ step_minutes = 60        # coarse, for speed; real sites use 15
 
 [costs]
 shortfall_price = 0.30   # per kWh not delivered
-demand_charge = 0.50     # per kW of each day's peak
+
+[[bill.demand]]
+price = 12.0             # per kW
+per = "month"
+
+[control]                # time runs on, and a car is known only once it plugs in
+horizon_hours = 12
+scenarios = 8
+
+[split]
+test_from = 2024-03-01
 
 [sessions]
 path = "sessions.csv"
@@ -33,8 +43,10 @@ path = "sessions.csv"
 path = "prices.csv"
 
 [training]
-epochs = 8
+epochs = 5
 """
+# The config that the demo of release 0.1 left, whose folder may be replaced as well.
+_EARLIER = "5e139b57fc0bf30a"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,9 +77,6 @@ def run(args: argparse.Namespace) -> int:
 
     device = resolve_device(args.device)
     _write_site(folder, args.seed)
-    console.note("A first run spends 10 to 20 seconds more, compiling the solver.")
-    # Any history has a first day; here that is nothing for the user to act on.
-    warnings.filterwarnings("ignore", ".*with no earlier session")
     config = load_config(folder / "config.toml")
     sessions, prices = read_files(config)
     with console.progress() as progress:
@@ -78,11 +87,11 @@ def run(args: argparse.Namespace) -> int:
     write_report(report, trained, evaluation, sessions, prices, title="A workplace", note=_NOTE)
 
     console.say(f"{_NOTE}\n", wrap=True)
-    print_findings(Findings(evaluation.summary(), prices.currency if prices else None))
+    print_findings(findings_of(evaluation.summary(), prices.currency if prices else None))
     console.say(f"\nThe report is {report}. To go on with the same files:\n")
     for words in (
         ("inspect", folder / "sessions.csv"),
-        ("evaluate", folder, "--no-sharing"),
+        ("evaluate", folder, "--json"),
         ("schedule", folder, "--sessions", folder / "tomorrow.csv", "--out", folder / "plans.csv"),
     ):
         console.say(f"  {inputs.command(*words)}")
@@ -92,7 +101,8 @@ def run(args: argparse.Namespace) -> int:
 def _require_ours(folder: Path) -> None:
     """A second demo replaces the first, but never files of the user's that share their names."""
     config = folder / "config.toml"
-    if config.is_file() and config.read_text("utf-8", "replace") == _CONFIG:
+    text = config.read_text("utf-8", "replace") if config.is_file() else ""
+    if text == _CONFIG or hashlib.sha256(text.encode()).hexdigest().startswith(_EARLIER):
         return
     for name in _FILES:
         if (folder / name).exists():

@@ -3,7 +3,7 @@
 import argparse
 
 from evlayers.cli import console, inputs
-from evlayers.report.findings import Findings
+from evlayers.report.findings import BilledFindings, Findings, findings_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         console.print_json(evaluation.summary())
     else:
-        print_findings(Findings(evaluation.summary(), prices.currency if prices else None))
+        print_findings(findings_of(evaluation.summary(), prices.currency if prices else None))
     return 0
 
 
@@ -55,5 +55,8 @@ def print_findings(findings: Findings) -> None:
     console.say(f"{findings.period}. {findings.units}\n")
     console.print_table(findings.header(), map(findings.row, findings.policies), bold="learned")
     console.say()
+    if isinstance(findings, BilledFindings):
+        console.print_table(*findings.months(), left=2)
+        console.say()
     for sentence in (findings.verdict(), *findings.caveats()):
         console.say(sentence, wrap=True)

@@ -11,6 +11,7 @@ from typing import Any, Self
 from pydantic import ValidationError, model_validator
 
 from evlayers.config import tables
+from evlayers.config.control_tables import BillTable, ControlTable
 from evlayers.config.data_tables import PricesTable, SessionsTable
 from evlayers.config.schema import Table, explain
 from evlayers.data.readers import Tariff
@@ -38,6 +39,8 @@ class Config(Table):
     tariff: Tariff | None = None
     split: tables.SplitTable = tables.SplitTable()
     model: tables.ModelTable = tables.ModelTable()
+    bill: BillTable = BillTable()
+    control: ControlTable | None = None
     rolling: tables.RollingTable | None = None
     training: tables.TrainingTable = tables.TrainingTable()
     evaluation: tables.EvaluationTable = tables.EvaluationTable()
@@ -66,6 +69,12 @@ class Config(Table):
     def _consistent(self) -> Self:
         if self.tariff is not None and self.prices.path:
             raise ValueError("[tariff] and prices.path both give prices: keep one")
+        if self.control is not None:
+            self._require_continuous(self.control)
+        elif self.bill != BillTable():
+            raise ValueError(
+                "[bill] is for a site that runs on through time: add a [control] table"
+            )
         if self.rolling is None:
             return self
         minutes, step = self.rolling.every_minutes, self.site.step_minutes
@@ -77,6 +86,24 @@ class Config(Table):
         if self.model.has_recourse:
             raise ValueError("a recourse plan already follows the day: remove it or [rolling]")
         return self
+
+    def _require_continuous(self, control: ControlTable) -> None:
+        """Refuse the keys that only separate days have a use for, so that none is ignored."""
+        control.require_steps(self.site.step_minutes)
+        usual, shared = tables.ModelTable(), ("tolerance", "hidden_units")
+        unused = {f"model.{k}": v != getattr(usual, k) for k, v in self.model if k not in shared}
+        unused |= {
+            "[rolling]": self.rolling is not None,
+            "costs.quadratic_cost": self.costs.quadratic_cost > 0,
+            "site.sharing": not self.site.sharing,
+            "training.start": self.training.start != "grid",
+            "training.loss": self.training.loss in ("regret", "service"),
+        }
+        if found := [key for key, given in unused.items() if given]:
+            raise ValueError(
+                f"{' and '.join(found)}, as given, would only apply to separate days: "
+                "remove that, or [control]"
+            )
 
 
 def load_config(path: str | os.PathLike[str]) -> Config:

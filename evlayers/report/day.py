@@ -50,30 +50,39 @@ def days(
     evaluation: Evaluation,
     findings: Findings,
 ) -> Markup:
-    """One tab a day. Radio buttons switch between them, so that the page needs no script."""
-    tabs = []
-    for number, (date, view) in enumerate(views.items()):
+    panels = {}
+    for date, view in views.items():
         index = evaluation.dates.index(date)
-        costs = ", ".join(
-            f"{name} {findings.money(evaluation.policies[name].cost[index])}"
-            for name in ("learned", findings.rival, "oracle")
-        )
-        checked = "" if number == 0 else None
-        tabs += [
-            tag("input", type="radio", name="day", id=f"day-{number}", checked=checked),
-            tag("label", f"{labels[date]} · {date}", for_=f"day-{number}"),
-            tag(
-                "div",
-                _load(view, evaluation.policies["uncontrolled"].load[index], costs),
-                _prices(view, findings.currency),
-                _vehicles(view),
-                class_="panel",
-            ),
+        uncontrolled = evaluation.policies["uncontrolled"].load[index]
+        panels[f"{labels[date]} · {date}"] = [
+            _load(view, uncontrolled, costs_of_day(evaluation, findings, index)),
+            _prices(view, findings.currency),
+            _vehicles(view),
         ]
     return section(
         "A day's plan, and what happened",
         f"The learned policy on test days. Days are ranked by its gain over {findings.rival}.",
-        tag("div", tabs, class_="tabs"),
+        tabs(panels),
+    )
+
+
+def tabs(panels: dict[str, list[Markup]]) -> Markup:
+    """Radio buttons switch between the panels, so that the page needs no script."""
+    parts = []
+    for number, (title, content) in enumerate(panels.items()):
+        checked = "" if number == 0 else None
+        parts += [
+            tag("input", type="radio", name="day", id=f"day-{number}", checked=checked),
+            tag("label", title, for_=f"day-{number}"),
+            tag("div", content, class_="panel"),
+        ]
+    return tag("div", parts, class_="tabs")
+
+
+def costs_of_day(evaluation: Evaluation, findings: Findings, index: int) -> str:
+    return ", ".join(
+        f"{name} {findings.money(evaluation.policies[name].cost[index])}"
+        for name in ("learned", findings.rival, "oracle")
     )
 
 

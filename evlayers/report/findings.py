@@ -15,6 +15,17 @@ MEANINGS = {
     "learned": "sets trained on realised cost",
     "oracle": "the best plan in hindsight",
 }
+_BILLED_MEANINGS = MEANINGS | {
+    "moving_cap": "the same, under a cap that follows season and fleet",
+    "least_laxity": "least slack goes first, under that cap",
+    "timer": "waits for off-peak hours while there is slack",
+    "cheap_hours": "waits for cheaper hours while there is slack",
+    "declared": "re-planned on the declarations alone",
+    "grid": "re-planned on past visits, with searched settings",
+    "learned": "the same, trained on realised cost",
+    "oracle": "hindsight, over whole billing periods",
+}
+_PARTS = ("energy", "demand", "unmet", "total")
 
 
 @dataclass(frozen=True)
@@ -46,16 +57,25 @@ class Findings:
     def units(self) -> str:
         return f"Mean costs a day{f', in {self.currency}' if self.currency else ''}."
 
+    @property
+    def span(self) -> int:
+        """The number of mean days that a cost stands for."""
+        return 1
+
+    @property
+    def cost_title(self) -> str:
+        return "mean cost a day"
+
     def cost(self, name: str) -> float:
-        return float(self.policies[name]["mean_cost"])
+        return float(self.span * self.policies[name]["mean_cost"])
 
     def above_learned(self, name: str) -> tuple[float, float, float]:
         """A policy's mean cost less the learned one's, and its interval; NaN without one."""
         found = self.summary["differences"][name]["learned"]
         mean, low, high = (found[key] for key in ("mean", "low", "high"))
         if self.summary["days"] < 2 or low is None or high is None:
-            return mean, math.nan, math.nan
-        return mean, low, high
+            low = high = math.nan
+        return self.span * mean, self.span * low, self.span * high
 
     def saving(self, name: str) -> float:
         """The share of a policy's mean cost that the learned one saves; NaN unless it is a cost."""
@@ -66,6 +86,9 @@ class Findings:
         largest = max(abs(self.cost(name)) for name in self.policies)
         decimals = 0 if largest >= 1000 else 1 if largest >= 100 else 2 if largest >= 1 else 4
         return f"{value:{sign}z,.{decimals}f}"
+
+    def meaning(self, name: str) -> str:
+        return MEANINGS.get(name, "")
 
     def header(self) -> list[str]:
         return [
@@ -87,7 +110,7 @@ class Findings:
                 interval = f"{self.money(low, '+')} to {self.money(high, '+')}"
         return [
             name,
-            self.money(policy["mean_cost"]),
+            self.money(self.cost(name)),
             difference,
             interval,
             self.money(policy["cvar"]),
@@ -145,6 +168,73 @@ class Findings:
                 f"Days not solved, and so charged as if nothing was offered: {', '.join(failed)}."
             )
         return sentences
+
+
+class BilledFindings(Findings):
+    """The findings of a site that runs on through time. Its costs are totals over the test days."""
+
+    @property
+    def units(self) -> str:
+        return f"Total costs{f', in {self.currency}' if self.currency else ''}."
+
+    @property
+    def span(self) -> int:
+        return int(self.summary["days"])
+
+    @property
+    def cost_title(self) -> str:
+        return "total cost"
+
+    def meaning(self, name: str) -> str:
+        return _BILLED_MEANINGS.get(name, "")
+
+    def header(self) -> list[str]:
+        return [*super().header()[:4], "saving won", "unmet", "left short"]
+
+    def row(self, name: str) -> list[str]:
+        policy, cells = self.policies[name], super().row(name)
+        won = "" if policy["saving_share"] is None else f"{policy['saving_share']:z.0%}"
+        return [*cells[:4], won, cells[5], f"{policy['left_short']:,}"]
+
+    def months(self) -> tuple[list[str], list[list[str]]]:
+        """A header and rows: each month's bill under the policies that matter most."""
+        names = dict.fromkeys(("uncontrolled", self.rival, "learned", "oracle"))
+        rows = [
+            [
+                "" if place else month["month"],
+                name,
+                *(self.money(month["policies"][name][f"{part}_cost"]) for part in _PARTS),
+                f"{month['policies'][name]['peak_kw']:,.1f}",
+            ]
+            for month in self.summary["months"]
+            for place, name in enumerate(names)
+        ]
+        return ["month", "policy", *_PARTS, "peak kW"], rows
+
+    def verdict(self) -> str:
+        if self.above_learned(self.rival)[1] > 0:
+            return super().verdict()
+        return f'{super().verdict()} To run {self.rival}, set policy = "{self.rival}" in [control].'
+
+    def caveats(self) -> list[str]:
+        visits = self.policies["learned"]["visits"]
+        sentences = [
+            "Saving won is the share of what hindsight saves on uncontrolled charging. Left short "
+            f"counts those of the {visits:,} visits that lacked over half a kWh. Intervals "
+            "resample the days, and take each period's peak as given. A part of a period pays its "
+            "part of the demand charge.",
+            f"Assumed known: {' '.join(self.summary['known'])}",
+        ]
+        if not self.summary["sharing"]:
+            sentences.append("Power that a car leaves unused is lost until the next plan.")
+        failed = [f"{n} {p['failed_days']}" for n, p in self.policies.items() if p["failed_days"]]
+        if failed:
+            sentences.append(f"Days on which a safe rule stood in for a plan: {', '.join(failed)}.")
+        return sentences
+
+
+def findings_of(summary: dict[str, Any], currency: str | None) -> Findings:
+    return (BilledFindings if "months" in summary else Findings)(summary, currency)
 
 
 def percent(share: float) -> str:

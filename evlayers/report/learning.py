@@ -31,11 +31,11 @@ def sets(run: Run, view: DayView, currency: str | None) -> Markup:
         "What training learned",
         f"What the plans guard against, on {view.step_starts[0].date()}. Classical sets are fitted "
         "to past errors; training reshapes them for the lowest realised cost.",
-        tag("div", figures, _curves(run), class_="pair"),
+        tag("div", figures, curves(run), class_="pair"),
     )
 
 
-def _curves(run: Run) -> Markup:
+def curves(run: Run) -> Markup:
     epochs = np.array([epoch.epoch for epoch in run.curve])
     validation = np.array([epoch.validation_loss for epoch in run.curve], dtype=float)
     training = np.array([epoch.training_loss for epoch in run.curve], dtype=float)

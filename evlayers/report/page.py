@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from importlib.resources import files
 
 from evlayers import __version__
+from evlayers.calibration.continuous.results import BilledEvaluation
 from evlayers.calibration.evaluation import Evaluation, show_day
 from evlayers.calibration.saved.run import Run
 from evlayers.data.readers import Prices, Sessions
 from evlayers.files import replacing
-from evlayers.report import day, learning, policies
-from evlayers.report.findings import Findings
+from evlayers.report import billed, day, learning, policies
+from evlayers.report.findings import findings_of
 from evlayers.report.markup import Content, Markup, tag
 
 _NOTHING_FROM_OUTSIDE = "default-src 'none'; style-src 'unsafe-inline'"
@@ -29,12 +30,18 @@ def write_report(
     dates: Sequence[datetime.date] = (),
 ) -> None:
     """Write `evaluation`, made from `run` on these sessions and prices, with `dates` in detail."""
-    findings = Findings(evaluation.summary(), prices.currency if prices else None)
+    findings = findings_of(evaluation.summary(), prices.currency if prices else None)
     labels = day.choose_days(evaluation, findings.rival, dates)
-    views = {date: show_day(run, sessions, prices, date) for date in labels}
-    shortfall_price = run.config.costs.shortfall_price or 0.0
+    if isinstance(evaluation, BilledEvaluation):
+        details = [billed.months(evaluation, findings), billed.days(evaluation, labels, findings)]
+        learned, settings = billed.learned(run), billed.facts(run)
+    else:
+        views = {date: show_day(run, sessions, prices, date) for date in labels}
+        details = [day.days(views, labels, evaluation, findings)]
+        learned = learning.sets(run, next(iter(views.values())), findings.currency)
+        settings = _of_days(run)
     penalties = {
-        name: shortfall_price * float(results.unmet.mean())
+        name: findings.span * run.config.costs.shortfall_price * float(results.unmet.mean())
         for name, results in evaluation.policies.items()
     }
     body = [
@@ -47,10 +54,10 @@ def write_report(
         ),
         policies.tiles(findings),
         policies.table(findings),
-        day.days(views, labels, evaluation, findings),
+        *details,
         policies.money_spent(findings, penalties),
-        learning.sets(run, next(iter(views.values())), findings.currency),
-        _settings(run),
+        learned,
+        _settings(run, settings),
     ]
     with replacing(path) as temporary:
         temporary.write_text(_document(title, body), encoding="utf-8", errors="replace")
@@ -69,19 +76,25 @@ def _document(title: str, body: Content) -> str:
     return f"<!doctype html>\n{tag('html', head, tag('body', tag('main', body)), lang='en')}\n"
 
 
-def _settings(run: Run) -> Markup:
-    config, split = run.config, run.split
-    site, costs = config.site, config.costs
-    limit = f"a limit of {site.limit_kw:g} kW" if site.limit_kw else "no site limit"
-    shortfall = f"{costs.shortfall_price:g} a kWh unmet, " if costs.shortfall_price else ""
+def _of_days(run: Run) -> dict[str, str]:
+    config, costs = run.config, run.config.costs
     plans = f"every {config.rolling.every_minutes:g} minutes" if config.rolling else "once a day"
+    peak = f"{costs.demand_charge:g} a kW of each day's peak"
+    return {
+        "Costs": f"{costs.shortfall_price:g} a kWh unmet, {peak}",
+        "Plans": f"{plans}, in steps of {config.site.step_minutes:g} minutes",
+        "Tuned caps": ", ".join(f"{name} {cap:,.1f} kW" for name, cap in run.caps.items()),
+    }
+
+
+def _settings(run: Run, own: dict[str, str]) -> Markup:
+    site, split = run.config.site, run.split
+    limit = f"a limit of {site.limit_kw:g} kW" if site.limit_kw else "no site limit"
     facts = {
         "Site": f"{site.timezone}, chargers of {site.charger_kw:g} kW, {limit}",
-        "Costs": f"{shortfall}{costs.demand_charge:g} a kW of each day's peak",
-        "Plans": f"{plans}, in steps of {site.step_minutes:g} minutes",
+        **own,
         "Trained": f"on {split.training_days:,} days, and checked on {split.validation_days:,} "
         f"from {split.validation_from}",
-        "Tuned caps": ", ".join(f"{name} {cap:,.1f} kW" for name, cap in run.caps.items()),
         "Written by": f"evlayers {__version__}",
     }
     return tag("footer", tag("dl", ((tag("dt", k), tag("dd", v)) for k, v in facts.items())))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from evlayers.report.chart import HALF, Axis, Chart
-from evlayers.report.findings import MEANINGS, Findings
+from evlayers.report.findings import Findings
 from evlayers.report.markup import Markup, figure, legend, section, tag
 
 _PLOT_WIDTH = 170
@@ -18,9 +18,9 @@ def tiles(findings: Findings) -> Markup:
     money = findings.money
     contents = [
         (
-            "Mean cost a day",
-            f"{money(learned['mean_cost'])} {findings.currency or ''}",
-            f"uncontrolled {money(uncontrolled['mean_cost'])}",
+            findings.cost_title.capitalize(),
+            f"{money(findings.cost('learned'))} {findings.currency or ''}",
+            f"uncontrolled {money(findings.cost('uncontrolled'))}",
         ),
         (
             "Against the best baseline",
@@ -58,14 +58,13 @@ def table(findings: Findings) -> Markup:
     for name in findings.policies:
         cells = [tag("td", text) for text in findings.row(name)[1:]]
         cells.insert(2, tag("td", _interval(findings, name, axis), class_="plot"))
-        title = tag("th", name, tag("small", MEANINGS.get(name, "")), scope="row")
+        title = tag("th", name, tag("small", findings.meaning(name)), scope="row")
         rows.append(tag("tr", title, cells, class_=_kind(name)))
     body = tag("table", tag("thead", tag("tr", header)), tag("tbody", rows))
-    caption = (
-        "Intervals are for the difference from the learned policy on the same days, by a block "
-        f"bootstrap. CVaR is the mean cost of the dearest {1 - findings.summary['cvar_level']:.0%} "
-        "of days. "
-    )
+    caption = "Intervals are for the difference from the learned policy, by a block bootstrap. "
+    if any(title.startswith("CVaR") for title in findings.header()):
+        tail = 1 - findings.summary["cvar_level"]
+        caption += f"CVaR is the mean cost of the dearest {tail:.0%} of days. "
     return section(
         "Policies",
         f"Every policy on the same test days. {findings.units}",
@@ -78,7 +77,7 @@ def table(findings: Findings) -> Markup:
 
 
 def money_spent(findings: Findings, penalties: dict[str, float]) -> Markup:
-    """`penalties` is the mean cost of each policy's unmet energy."""
+    """`penalties` is the cost of each policy's unmet energy, over the findings' span."""
     return section(
         "Cost against unmet energy",
         "A policy can look cheap by leaving cars short, so each kWh not delivered has a price.",
@@ -111,7 +110,7 @@ def _parts(findings: Findings, penalties: dict[str, float]) -> Markup:
     names = list(findings.policies)
     bars = {name: list(_stacked(findings, name, penalties[name])) for name in names}
     ends = [end for bar in bars.values() for _, span in bar for end in span]
-    x = Axis.around(ends, title="mean cost a day")
+    x = Axis.around(ends, title=findings.cost_title)
     y = Axis(len(names) - 0.5, -0.5, list(enumerate(names)))
     chart = Chart(x, y, HALF, _HEIGHT, left=112)
     for row, name in enumerate(names):
@@ -119,7 +118,7 @@ def _parts(findings: Findings, penalties: dict[str, float]) -> Markup:
             chart.add(chart.box(span, (row - 0.3, row + 0.3), f"solid {part}"))
     return figure(
         "Where the money goes",
-        chart.svg("Each policy's mean cost, divided into its parts"),
+        chart.svg("Each policy's cost, divided into its parts"),
         legend(("solid bill", "energy"), ("solid peak", "load"), ("solid unmet", "unmet")),
         "Load is the demand charge, with any quadratic cost.",
     )
@@ -128,7 +127,7 @@ def _parts(findings: Findings, penalties: dict[str, float]) -> Markup:
 def _stacked(
     findings: Findings, name: str, penalty: float
 ) -> Iterator[tuple[str, tuple[float, float]]]:
-    bill = findings.policies[name]["bill"]
+    bill = findings.span * findings.policies[name]["bill"]
     parts = {"bill": bill, "peak": findings.cost(name) - bill - penalty, "unmet": penalty}
     reached = {True: 0.0, False: 0.0}  # negative prices can make a bill negative
     for part, amount in parts.items():
@@ -139,13 +138,13 @@ def _stacked(
 
 def _trade_off(findings: Findings, penalties: dict[str, float]) -> Markup:
     points = [
-        (100 * policy["unmet_share"], policy["mean_cost"] - penalties[name], name)
+        (100 * policy["unmet_share"], findings.cost(name) - penalties[name], name)
         for name, policy in findings.policies.items()
     ]
     unmet, paid, names = zip(*points, strict=True)
     margin = 0.06 * np.ptp(paid)
     x = Axis.around(0, 0.5, 1.1 * max(unmet), title="energy not delivered, %")
-    y = Axis.around(min(paid) - margin, max(paid) + margin, title="paid a day")
+    y = Axis.around(min(paid) - margin, max(paid) + margin, title="paid")
     chart = Chart(x, y, HALF, _HEIGHT)
     if max(unmet) > 1e-6 and (slope := max(penalties.values()) / max(unmet)) > 0:
         total = findings.cost("learned")

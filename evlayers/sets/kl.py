@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from cvxpy import Constraint, Expression
 
 _BISECTIONS = 64
+_NEWTON_STEPS = 2
 _LOG_TILT = 40.0
 # Below this radius the dual's λ is too large for a conic solver, and the expansion to second order
 # is off by less than γ times the spread of the outcomes.
@@ -49,6 +50,22 @@ def worst_expectation(outcomes: Tensor, weights: Tensor, gamma: Tensor) -> tuple
     slack = gamma + ((ratio - 1) * weights).sum(-1, keepdim=True)
     value = value + multiplier.where(~saturated, 0.0) * (slack - slack.detach())
     return value.where(gamma > 0, mean)[..., 0], worst
+
+
+def tilted(weights: Tensor, outcomes: Tensor, gamma: Tensor) -> Tensor:
+    """The `p` of `worst_expectation` by a few Newton steps, with gradients. Weights are above 0."""
+    logits = weights.log()
+    outcomes = outcomes - (weights * outcomes).sum(-1, keepdim=True)
+    outcomes = outcomes * ((weights * outcomes.square()).sum(-1, keepdim=True) + 1e-12).rsqrt()
+    slope = (2 * gamma + 1e-12).sqrt()  # exact to second order
+    for _ in range(_NEWTON_STEPS):
+        worst = (logits + slope * outcomes).log_softmax(-1)
+        p = worst.exp()
+        divergence = (p * (worst - logits)).sum(-1, keepdim=True).clamp(min=1e-12)
+        mean, square = ((p * x).sum(-1, keepdim=True) for x in (outcomes, outcomes.square()))
+        order = (slope.square() * (square - mean.square()) / divergence).clamp(min=1)
+        slope = (slope * ((gamma + 1e-12) / divergence) ** (1 / order)).clamp(max=_LOG_TILT)
+    return (logits + slope * outcomes).softmax(-1)
 
 
 def _tilt(exponents: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 import torch
 
-from evlayers.calibration.daily.criterion import Criterion
+from evlayers.calibration.criterion import Criterion
 from evlayers.calibration.daily.planner import Planner, costs_of
 from evlayers.calibration.daily.policies import Tally, follow, operate
 from evlayers.config.tables import TrainingTable

@@ -125,8 +125,8 @@ def test_damage_is_named(run_copy, cause):
 
 
 def test_a_newer_run_asks_for_an_upgrade(run_copy):
-    (run_copy / "run.json").write_text('{"format_version": 2, "anything": "else"}')
-    with pytest.raises(InputError, match=r"^the run in \S+ has format version 2.*upgrade"):
+    (run_copy / "run.json").write_text('{"format_version": 3, "anything": "else"}')
+    with pytest.raises(InputError, match=r"^the run in \S+ has format version 3.*upgrade"):
         load_run(run_copy)
 
 

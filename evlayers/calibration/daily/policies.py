@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from evlayers.calibration import distributed
+from evlayers.calibration.criterion import Tally
 from evlayers.calibration.daily.planner import Planner
 from evlayers.control import operators
 from evlayers.control.replanning import Rollout, roll
@@ -23,20 +22,6 @@ POLICIES = ("uncontrolled", *CAPPED, *PLANNED, "oracle")
 
 # Vehicles times steps in one chunk of days, which bounds memory whatever the size of the site.
 _CHUNK_ENTRIES = 500_000
-
-
-class Tally(NamedTuple):
-    """What a loss reads of each day, all (B,): money, kWh, kWh, and 1 where a plan was found."""
-
-    cost: Tensor
-    unmet: Tensor
-    need: Tensor
-    solved: Tensor
-
-    @classmethod
-    def of(cls, outcome: Outcome, solved: Tensor | None = None) -> "Tally":
-        flags = torch.ones_like(outcome.cost) if solved is None else solved.to(outcome.cost)
-        return cls(outcome.cost, outcome.unmet, outcome.need, flags)
 
 
 def follow(planner: Planner, batch: Batch, every: int | None, sharing: bool) -> Rollout:

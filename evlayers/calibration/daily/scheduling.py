@@ -13,8 +13,8 @@ from torch import Tensor
 
 from evlayers.calibration.daily.sizing import adapted
 from evlayers.calibration.inputs import complete
+from evlayers.calibration.progress import Progress, quiet
 from evlayers.calibration.saved.run import Run
-from evlayers.calibration.training import Progress, quiet
 from evlayers.control.replanning import revise
 from evlayers.data.outlook import Progress as DayProgress
 from evlayers.data.readers import Prices, Sessions
@@ -93,6 +93,13 @@ def schedule(
         progress: told of the days done.
     """
     planner = run.planner(policy)
+    if run.control is not None:
+        cap = f", under its latest cap of {run.caps['learned']:,.1f} kW" if run.caps else ""
+        warnings.warn(
+            f"this run was trained for the controller, so day-ahead plans use sets fitted by "
+            f"statistics{cap}; to learn them, train a config without [control]",
+            stacklevel=2,
+        )
     if not 0 <= peak_so_far < math.inf or (peak_so_far and start is None):
         raise InputError(f"peak_so_far is {peak_so_far}; give 0 kW or more, together with start")
     if chunk_days < 1:

@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from evlayers.calibration.daily.criterion import Criterion
+from evlayers.calibration.criterion import Criterion
 from evlayers.calibration.daily.fitting import Starts
 from evlayers.calibration.daily.planner import Planner
 from evlayers.calibration.daily.policies import Tally, operate, tally, tally_plans

@@ -9,13 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evlayers.calibration.daily.descent import Epoch
+from evlayers.calibration.continuous.policies import (
+    day_ahead_config,
+    load_operation,
+    operation_state,
+)
 from evlayers.calibration.daily.planner import Planner
-from evlayers.calibration.daily.policies import CAPPED, PLANNED
+from evlayers.calibration.daily.policies import PLANNED
 from evlayers.calibration.daily.sizing import drift_factors
+from evlayers.calibration.descent import Epoch
 from evlayers.calibration.inputs import Split, complete, site_days
 from evlayers.calibration.saved.state import State, prefixed, section
 from evlayers.config.file import Config
+from evlayers.control.operation import Operation
 from evlayers.data.features import Scaling
 from evlayers.data.history import History
 from evlayers.data.readers import Prices, Sessions
@@ -41,6 +47,8 @@ class Run:
         price_scores: with a stated coverage, each planner's scores on the days that sized it.
         device: where the layers are.
         made_from: the `identity` of its config and data; None for a run of release 0.1.
+        control: with a [control] table, what a `Controller` runs. The curve is then that of its
+            learned policy, and `layers`, for day-ahead plans, are fitted but not trained.
     """
 
     config: Config
@@ -55,6 +63,7 @@ class Run:
     price_scores: dict[str, Tensor]
     device: torch.device
     made_from: dict[str, Any] | None = None
+    control: Operation | None = None
 
     def __repr__(self) -> str:
         return f"<Run: epoch {self.best_epoch}, trained on days before {self.split.test_from}>"
@@ -70,9 +79,12 @@ class Run:
         """Days as the layers take them, from these readings or else from the config's files."""
         sessions, prices = complete(self.config, sessions, prices, outcomes=outcomes)
         days = site_days(
-            self.config, sessions, prices, self.history, outcomes=outcomes, under_way=under_way
+            self._for_days(), sessions, prices, self.history, outcomes=outcomes, under_way=under_way
         )
         return days.scaled(self.scaling)
+
+    def _for_days(self) -> Config:
+        return self.config if self.control is None else day_ahead_config(self.config, self.caps)
 
     def planner(self, policy: str) -> Planner:
         if policy not in self.layers:
@@ -105,6 +117,9 @@ class Run:
             "history": drivers,
             "made_from": self.made_from,
         }
+        if self.control is not None:
+            facts["control"], parts = operation_state(self.control)
+            tensors |= prefixed("control", parts)
         return facts, tensors
 
     @classmethod
@@ -120,8 +135,15 @@ class Run:
             return {name: value.cpu().numpy() for name, value in section(prefix, tensors).items()}
 
         config, device = Config.model_validate(facts["config"]), resolve_device(device)
+        history, control = History.from_state(arrays("history"), facts["history"]), None
+        caps, of_days = {name: float(kw) for name, kw in facts["caps"].items()}, config
+        if config.control is not None:
+            parts = section("control", tensors)
+            control = load_operation(config, facts["control"], parts, history.visits, device)
+            of_days = day_ahead_config(config, caps)
+        learning = {"learned"} if control is None else set()
         layers = {
-            name: Planner.from_state(config, section(name, tensors), learning=name == "learned")
+            name: Planner.from_state(of_days, section(name, tensors), learning=name in learning)
             for name in PLANNED
         }
         split: dict[str, Any] = {
@@ -131,14 +153,15 @@ class Run:
         return cls(
             config,
             {name: planner.to(device) for name, planner in layers.items()},
-            {name: float(facts["caps"][name]) for name in CAPPED},
+            caps,
             dict(facts["grid"]),
             Split(**split),
             [Epoch(**point) for point in facts["curve"]],
             int(facts["best_epoch"]),
-            History.from_state(arrays("history"), facts["history"]),
+            history,
             Scaling.from_arrays(arrays("scaling")),
             section("price_scores", tensors),
             device,
             facts.get("made_from"),
+            control,
         )

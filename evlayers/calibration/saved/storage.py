@@ -23,7 +23,7 @@ from evlayers.devices import resolve_device
 from evlayers.errors import InputError
 from evlayers.files import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 State = tuple[dict[str, Any], dict[str, Tensor]]
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
@@ -21,8 +22,8 @@ def _minute(clock: str) -> int:
     return int(clock[:2]) * 60 + int(clock[3:])
 
 
-class Period(BaseModel):
-    """A price per kWh that holds from `start` to `end` on the local clock.
+class Hours(BaseModel):
+    """The times from `start` to `end` on the local clock, on some days of some months.
 
     An `end` before `start` wraps around midnight. `days` and `months` are those of the moment
     being priced, as on a bill: the small hours of Saturday are not part of Friday night.
@@ -30,7 +31,6 @@ class Period(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    price: FiniteFloat
     start: str = "00:00"
     end: str = "24:00"
     days: tuple[Weekday, ...] = Field(default=WEEK, min_length=1)
@@ -61,10 +61,32 @@ class Period(BaseModel):
         return [day for name in lowered for day in groups[name]]
 
     @model_validator(mode="after")
-    def _not_empty(self) -> "Period":
+    def _not_empty(self) -> "Hours":
         if self.start == self.end:
-            raise ValueError("start equals end: leave both out for a price that holds all day")
+            raise ValueError("start equals end: leave both out for the whole day")
         return self
+
+    def table(self) -> np.ndarray:
+        """(month, weekday, minute) bool: the times that are meant."""
+        start, end = _minute(self.start), _minute(self.end)
+        minutes = np.arange(start, end + MINUTES_A_DAY * (end < start)) % MINUTES_A_DAY
+        meant = np.zeros((12, 7, MINUTES_A_DAY), dtype=bool)
+        days = np.array([WEEK.index(day) for day in self.days])
+        meant[np.ix_(np.array(self.months) - 1, days, minutes)] = True
+        return meant
+
+
+class Period(Hours):
+    """A price per kWh that holds in these hours."""
+
+    price: FiniteFloat
+
+
+def look_up(table: np.ndarray, local: pd.DatetimeIndex, holidays: Sequence[dt.date]) -> np.ndarray:
+    """The entries of a (month, weekday, minute) table at local times. Holidays are Sundays."""
+    holiday = local.normalize().isin(pd.to_datetime(list(holidays)))
+    weekday = np.where(holiday, 6, local.day_of_week)
+    return table[local.month - 1, weekday, local.hour * 60 + local.minute]
 
 
 class Tariff(BaseModel):
@@ -91,13 +113,7 @@ class Tariff(BaseModel):
         """(month, weekday, minute): the period in force, counted from 1, or 0 for none."""
         numbers = np.zeros((12, 7, MINUTES_A_DAY), dtype=np.int32)
         for number, period in enumerate(self.periods, 1):
-            start, end = _minute(period.start), _minute(period.end)
-            minutes = np.arange(start, end + MINUTES_A_DAY * (end < start)) % MINUTES_A_DAY
-            where = np.ix_(
-                np.array(period.months) - 1,
-                np.array([WEEK.index(day) for day in period.days]),
-                minutes,
-            )
+            where = period.table()
             if other := numbers[where].max(initial=0):
                 raise ValueError(
                     f"periods {other} and {number} overlap: give each time one price, "
@@ -116,10 +132,7 @@ class Tariff(BaseModel):
         local = start.tz_convert(find_zone(timezone)).tz_localize(None)
         wanted = (local >= first) & (local < last + day)
         start, local = start[wanted], local[wanted]
-        holiday = local.normalize().isin(pd.to_datetime(list(self.holidays)))
-        number = self._period_numbers()[
-            local.month - 1, np.where(holiday, 6, local.day_of_week), local.hour * 60 + local.minute
-        ]
+        number = look_up(self._period_numbers(), local, self.holidays)
         price = np.array([self.price, *(period.price for period in self.periods)])[number]
         end = start + pd.Timedelta(minutes=step)
         frame = pd.DataFrame({"start": start, "end": end, "forecast": price, "actual": price})

@@ -1,14 +1,30 @@
 """The loss that a config asks for, by which every policy is tuned."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
 from evlayers import losses
-from evlayers.calibration.daily.policies import Tally
 from evlayers.config.tables import TrainingTable
+from evlayers.simulation.replay import Outcome
 
 # In shortfall prices: what a kWh costs once the stated share is missed, when policies are compared.
 _MISS_PRICE = 10.0
+
+
+class Tally(NamedTuple):
+    """What a loss reads of each day, all (B,): money, kWh, kWh, and 1 where a plan was found."""
+
+    cost: Tensor
+    unmet: Tensor
+    need: Tensor
+    solved: Tensor
+
+    @classmethod
+    def of(cls, outcome: Outcome, solved: Tensor | None = None) -> "Tally":
+        flags = torch.ones_like(outcome.cost) if solved is None else solved.to(outcome.cost)
+        return cls(outcome.cost, outcome.unmet, outcome.need, flags)
 
 
 class Criterion(nn.Module):

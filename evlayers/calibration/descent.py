@@ -2,11 +2,9 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from copy import deepcopy
 from dataclasses import asdict, dataclass
-from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -14,15 +12,11 @@ from torch import Tensor, nn
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from evlayers.calibration import distributed
-from evlayers.calibration.daily.criterion import Criterion
-from evlayers.calibration.daily.planner import Planner, costs_of
-from evlayers.calibration.daily.policies import Tally, happened, tally, tally_plans
-from evlayers.calibration.daily.sizing import sized
+from evlayers.calibration.criterion import Criterion, Tally
+from evlayers.calibration.progress import Progress
 from evlayers.calibration.saved.state import State, prefixed, section
-from evlayers.config.file import Config
-from evlayers.data.sitedays import Batch
-from evlayers.plan import Costs
-from evlayers.simulation.hindsight import oracle
+
+Checkpoint = Callable[[dict[str, Any], dict[str, Tensor]], None]
 
 
 @dataclass(frozen=True)
@@ -35,33 +29,55 @@ class Epoch:
     failed_days: int
 
 
+class Task(Protocol):
+    """Days to learn from and days to validate on.
+
+    Attributes:
+        floors: what is taken off the training and the validation loss that are reported.
+    """
+
+    floors: tuple[float, float]
+
+    def __len__(self) -> int:
+        """The number of training days."""
+
+    def rehearse(self, planner: Any, rows: np.ndarray) -> Tally:
+        """Some of the training days, differentiably."""
+
+    def validate(self, planner: Any) -> Tally: ...
+
+
 class Trainer:
     """Trains a planner an epoch at a time, and remembers the weights that validated best.
 
     What is validated is a running average of the weights, since a few days give a noisy gradient.
+    The planner has a `layer`, and the names of its parameters outside networks end in "raw".
     """
 
-    def __init__(
-        self, config: Config, planner: Planner, training: Batch, validation: Batch
-    ) -> None:
-        self.settings, device = config.training, training.expected.device
-        self.training, self.validation = training, validation
-        self.planner = deepcopy(planner).to(device)
-        self.planner.layer.tolerance = config.training.tolerance
-        self.average, self.best = deepcopy(self.planner), deepcopy(planner).to(device)
-        self.criterion = Criterion(config.training, config.costs.shortfall_price).to(device)
+    def __init__(self, planner: Any, task: Task, criterion: Criterion) -> None:
+        self.settings, self.task, self.criterion = criterion.settings, task, criterion
+        self.planner = deepcopy(planner)
+        self.planner.layer.tolerance = self.settings.tolerance
+        self.average, self.best = deepcopy(self.planner), deepcopy(planner)
         self.curve: list[Epoch] = []
         self._parameters = [p for p in self.planner.parameters() if p.requires_grad]
-        self._optimiser = self._adam()
-        self._floors = [
-            self._floor(days, costs_of(config.costs)) for days in (training, validation)
-        ]
-        self._sized = partial(sized, coverage=config.model.coverage, days=training)
-        self._run = lambda model: partial(
-            tally_plans, model, config.replan_steps, config.site.sharing
-        )
-        module = _Rehearsal(self.planner, self._sized, self._run(self.planner))
+        self._optimiser, self._floors = self._adam(), task.floors
+        module = _Rehearsal(self.planner, task)
         self._rehearse = distributed.synchronised(module) if self._parameters else module
+
+    def finish(
+        self, progress: Progress, checkpoint: Checkpoint | None, kept: dict[str, Any]
+    ) -> None:
+        """Run the remaining epochs. Each checkpoint holds the facts `kept` as well."""
+        while not self.finished:
+            point = self.advance()
+            if checkpoint is not None and distributed.is_leader():
+                facts, tensors = self.to_state()
+                checkpoint(facts | kept, tensors)
+            total = point.epoch if self.finished else self.settings.epochs
+            progress(
+                "training", point.epoch, total, f"validation loss {point.validation_loss:,.2f}"
+            )
 
     @property
     def best_epoch(self) -> int:
@@ -79,8 +95,8 @@ class Trainer:
         """Run the next epoch; the first call only validates the start."""
         epoch = len(self.curve)
         training_loss, failed = self._descend(epoch) if epoch else (None, 0)
-        with torch.no_grad(), self._sized(self.average):
-            days = tally(self._run(self.average), self.validation)
+        with torch.no_grad():
+            days = self.task.validate(self.average)
         loss = float(self.criterion.score(days)) - self._floors[1]
         self.curve.append(Epoch(epoch, training_loss, loss, failed + _failures(days)))
         if self.best_epoch == epoch:
@@ -107,11 +123,11 @@ class Trainer:
     def _descend(self, epoch: int) -> tuple[float, int]:
         settings = self.settings
         # Seeded by epoch, so that resuming needs no generator's state.
-        order = np.random.default_rng([settings.seed, epoch]).permutation(len(self.training))
+        order = np.random.default_rng([settings.seed, epoch]).permutation(len(self.task))
         seen = []
         for rows in np.array_split(order, math.ceil(len(order) / settings.batch_days)):
-            batch = self.training[rows[distributed.share(len(rows))]]
-            days = Tally(*distributed.gathered(self._rehearse(batch), len(rows)))
+            values = self._rehearse(rows[distributed.share(len(rows))])
+            days = Tally(*distributed.gathered(values, len(rows)))
             self._step(days)
             seen.append(torch.stack(days).detach())
         days = Tally(*torch.cat(seen, -1))
@@ -130,7 +146,7 @@ class Trainer:
         gradient *= (settings.clip / (gradient.norm() + 1e-6)).clamp(max=1)
         sizes = [parameter.numel() for parameter in self._parameters]
         for parameter, part in zip(self._parameters, gradient.split(sizes), strict=True):
-            parameter.grad = part.view_as(parameter)
+            parameter.grad = part.view_as(parameter).to(parameter.dtype)
         self._optimiser.step()
         self.criterion.update(days)
         means = [p for p in self.average.parameters() if p.requires_grad]
@@ -139,21 +155,14 @@ class Trainer:
     def _adam(self) -> torch.optim.Optimizer:
         settings = self.settings
         learned = [(n, p) for n, p in self.planner.named_parameters() if p.requires_grad]
-        constants = [p for name, p in learned if name.endswith(".raw")]
-        networks = [p for name, p in learned if not name.endswith(".raw")]
+        constants = [p for name, p in learned if name.endswith("raw")]
+        networks = [p for name, p in learned if not name.endswith("raw")]
         rate, decay = settings.network_learning_rate, settings.weight_decay
         groups = [
             {"params": constants, "lr": settings.learning_rate, "weight_decay": 0.0},
             {"params": networks, "lr": rate, "weight_decay": decay},
         ]
         return torch.optim.AdamW(groups, betas=(0.8, 0.99), foreach=True)
-
-    def _floor(self, days: Batch, costs: Costs) -> float:
-        """What is taken off the reported loss: for regret, the mean cost in hindsight."""
-        if self.settings.loss != "regret":
-            return 0.0
-        best = tally(lambda batch: Tally.of(oracle(happened(batch), costs)), days)
-        return float(best.cost.mean())
 
     def _modules(self) -> dict[str, nn.Module]:
         return {name: getattr(self, name) for name in ("planner", "average", "best", "criterion")}
@@ -162,18 +171,12 @@ class Trainer:
 class _Rehearsal(nn.Module):
     """From a batch to its `Tally` in one `forward`, however often it plans, as DDP requires."""
 
-    def __init__(
-        self,
-        planner: Planner,
-        sized: Callable[[Planner], AbstractContextManager[object]],
-        run: Callable[[Batch], Tally],
-    ) -> None:
+    def __init__(self, planner: nn.Module, task: Task) -> None:
         super().__init__()
-        self.planner, self._sized, self._run = planner, sized, run
+        self.planner, self._task = planner, task
 
-    def forward(self, batch: Batch) -> Tensor:
-        with self._sized(self.planner):
-            values = torch.stack(self._run(batch))
+    def forward(self, rows: np.ndarray) -> Tensor:
+        values = torch.stack(self._task.rehearse(self.planner, rows))
         if values.requires_grad and distributed.processes() == 1:
             return values
         # Days on which no plan mattered must still give every process a gradient to share.

@@ -1,0 +1,85 @@
+"""A site's policies, built from their settings, and as a run keeps them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from evlayers.calibration.continuous.records import facility_of
+from evlayers.calibration.saved.state import State, prefixed, section
+from evlayers.config.file import Config
+from evlayers.control.decision import Policy
+from evlayers.control.facility import Intervals, Signals
+from evlayers.control.operation import Operation
+from evlayers.control.planner import Planner, Terms
+from evlayers.control.prospects import Declarations, Foresight
+from evlayers.control.rules import RULES, Rule
+
+# One believed visit, spread a little, needs few scenarios.
+_DECLARED_SCENARIOS = 3
+
+
+def build_policy(
+    config: Config,
+    name: str,
+    settings: Mapping[str, float],
+    foresight: nn.Module,
+    spread: list[float],
+) -> Policy:
+    """The policy `name`. `spread` is that of the prices, as in `Terms`."""
+    assert config.control is not None
+    if name in RULES:
+        return Rule(foresight, settings)
+    believes, model = name == "declared", config.model
+    terms = Terms(
+        facility_of(config).bill,
+        _DECLARED_SCENARIOS if believes else config.control.scenarios,
+        config.control.smoothing,
+        model.hidden_units,
+        model.tolerance,
+        (0.0, 0.0) if believes else (spread[0], spread[1]),
+    )
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(config.training.seed)
+        return Planner(Declarations() if believes else foresight, settings, terms)
+
+
+def operation_state(operation: Operation) -> State:
+    learned = operation.policies["learned"]
+    assert isinstance(learned, Planner)
+    tensors = prefixed("signals", {k: np.array(v) for k, v in operation.signals._asdict().items()})
+    for name, policy in operation.policies.items():
+        tensors |= prefixed(name, policy.state_dict())
+    settings = {name: policy.settings for name, policy in operation.policies.items()}
+    return {"settings": settings, "price_spread": list(learned.terms.price_spread)}, tensors
+
+
+def load_operation(
+    config: Config,
+    facts: Mapping[str, Any],
+    tensors: Mapping[str, Tensor],
+    visits: pd.DataFrame,
+    device: torch.device,
+) -> Operation:
+    """The inverse of `operation_state`."""
+    assert config.control is not None
+    policies = {}
+    for name, settings in facts["settings"].items():
+        with torch.random.fork_rng(devices=[]):
+            foresight = Foresight(config.model.hidden_units)
+        policies[name] = build_policy(config, name, settings, foresight, facts["price_spread"])
+        policies[name].to(device).load_state_dict(section(name, tensors))
+    signals = Signals(*(Intervals(*tensors[f"signals.{k}"].cpu().numpy()) for k in Signals._fields))
+    return Operation(facility_of(config), policies, config.control.policy, visits, signals, device)
+
+
+def day_ahead_config(config: Config, caps: Mapping[str, float]) -> Config:
+    """What day-ahead plans are made by: daily charges as costs, and the latest cap as the limit."""
+    daily = sum(charge.price for charge in config.bill.demand if charge.per == "day")
+    costs = config.costs.model_copy(update={"demand_charge": config.costs.demand_charge + daily})
+    limit = min(filter(None, (config.site.limit_kw, caps.get("learned"))), default=None)
+    site = config.site.model_copy(update={"limit_kw": limit})
+    return config.model_copy(update={"site": site, "costs": costs})

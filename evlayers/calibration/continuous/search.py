@@ -1,0 +1,125 @@
+"""Tuning a policy's few settings, one at a time, on the bill of past days."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import torch
+
+from evlayers.calibration.continuous.costs import ledger
+from evlayers.calibration.criterion import Criterion, Tally
+from evlayers.control.decision import Policy
+from evlayers.control.prospects import Foresight
+from evlayers.control.rehearsal import Course, follow
+from evlayers.control.rules import RULES, Rule
+from evlayers.control.timeline import Timeline
+from evlayers.control.windows import cut
+
+Settings = dict[str, float]
+Ladders = Mapping[str, Sequence[float]]
+
+_CAPS = (
+    -1.0,
+    -0.6,
+    -0.3,
+    -0.15,
+    0.0,
+    0.15,
+    0.3,
+    0.45,
+    0.6,
+    0.8,
+    1.0,
+    1.5,
+    2.0,
+    3.0,
+    5.0,
+    10.0,
+    100.0,
+)
+RULE_LADDERS: Ladders = {
+    "cap": _CAPS,
+    "caution": (0.3, 0.5, 0.7, 0.8, 0.9, 0.95),
+    "margin": (0.0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8),
+    "hours": (4.0, 8.0, 12.0, 16.0, 20.0, 24.0),
+    "from": tuple(float(hour) for hour in range(0, 24, 2)),
+}
+PLAN_LADDERS: Ladders = {
+    "cap": _CAPS,
+    "haste": (0.0005, 0.002, 0.008, 0.03, 0.1),
+    "overbooking": (0.05, 0.3, 1.0, 3.0),
+    "need": (0.6, 0.8, 1.0, 1.2, 1.5),
+    "gamma": (0.002, 0.01, 0.06, 0.3),
+    "caution": (1.0, 1.3, 2.0),
+    "rho": (0.02, 0.1, 0.5),
+}
+_TRAINING_HOURS = 0.5
+
+
+class Trial:
+    """Days on which policies are compared, with arrivals moved to the half hour for speed.
+
+    Attributes:
+        start: how the windows begin under a cautious rule, from which every policy sets out.
+    """
+
+    def __init__(self, timeline: Timeline, criterion: Criterion, device: torch.device) -> None:
+        self.timeline, self.criterion = timeline, criterion
+        horizon, minutes = timeline.facility.horizon, round(60 * timeline.facility.horizon.every)
+        # Where a short price can spike, how soon a policy answers is what it is judged on.
+        steady = timeline.conditions.price_hours >= 0.5 or not timeline.conditions.surprising
+        coarse = 0.5 if steady and horizon.block >= 0.5 and 30 % minutes == 0 else horizon.every
+        self.windows = cut(timeline, device, coarse)
+        rule = Rule(Foresight(0).to(device), RULES["cheap_hours"] | {"cap": 1.0})
+        start = follow(rule, timeline, self.windows, passes=2).start
+        assert start is not None
+        self.start = start._replace(peaks=torch.zeros_like(start.peaks))
+
+    def tally(self, policy: Policy) -> Tally:
+        return self.tally_of(follow(policy, self.timeline, self.windows, self.start, passes=2))
+
+    def tally_of(self, course: Course) -> Tally:
+        days = ledger(self.timeline, course)
+        values = np.stack([days.cost, days.unmet, days.need, days.failures == 0])
+        return Tally(*torch.as_tensor(values, device=self.windows.price.device))
+
+    def score(self, policy: Policy) -> float:
+        """The config's loss, in money a day."""
+        return float(self.criterion.score(self.tally(policy)))
+
+
+def highest_load(trial: Trial) -> float:
+    """kW under uncontrolled charging."""
+    rule = Rule(Foresight(0).to(trial.windows.price.device), {})
+    return ledger(trial.timeline, follow(rule, trial.timeline, trial.windows, passes=1)).peak.max()
+
+
+def climb(
+    build: Callable[[Settings], Policy],
+    start: Settings,
+    ladders: Ladders,
+    trial: Trial,
+    rounds: int,
+) -> Settings:
+    """Move each setting along its ladder while that helps."""
+    scores: dict[tuple[float, ...], float] = {}
+
+    def score(settings: Settings) -> float:
+        key = tuple(settings.values())
+        if key not in scores:
+            scores[key] = trial.score(build(settings))
+        return scores[key]
+
+    best = dict(start)
+    for _, name in itertools.product(range(rounds), [name for name in ladders if name in start]):
+        ladder, before = ladders[name], best
+        here = int(np.abs(np.array(ladder) - best[name]).argmin())
+        for rungs in (ladder[here + 1 :], ladder[:here][::-1]):
+            for value in rungs:
+                if score(best | {name: value}) < score(best) - 1e-9:
+                    best = best | {name: value}
+                elif name != "from":  # a timer's hour can have several valleys
+                    break
+            if best is not before and name != "from":
+                break
+    return best

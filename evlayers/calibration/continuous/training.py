@@ -1,0 +1,202 @@
+"""Training for a site that runs on: tune the rules, then learn the planner."""
+
+import datetime
+import warnings
+from collections.abc import Callable
+from copy import deepcopy
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from evlayers.calibration.continuous import search
+from evlayers.calibration.continuous.costs import hindsight, window_costs
+from evlayers.calibration.continuous.fitting import fit_foresight, price_spread
+from evlayers.calibration.continuous.policies import build_policy, day_ahead_config
+from evlayers.calibration.continuous.records import Records
+from evlayers.calibration.continuous.search import Settings, Trial, climb
+from evlayers.calibration.criterion import Criterion, Tally
+from evlayers.calibration.daily.fitting import fit_starts
+from evlayers.calibration.daily.planner import Planner as DayPlanner
+from evlayers.calibration.daily.policies import PLANNED, happened
+from evlayers.calibration.descent import Checkpoint, Trainer
+from evlayers.calibration.inputs import Split, split_days
+from evlayers.calibration.progress import Progress
+from evlayers.calibration.saved.run import Run
+from evlayers.calibration.saved.state import State
+from evlayers.config.file import Config
+from evlayers.control.decision import Policy
+from evlayers.control.operation import Operation
+from evlayers.control.planner import SETTINGS
+from evlayers.control.prospects import Foresight
+from evlayers.control.rehearsal import Start, rehearse
+from evlayers.control.rules import RULES, Rule
+from evlayers.control.timeline import Timeline
+from evlayers.data.build import build_days
+from evlayers.data.features import Scaling
+from evlayers.data.history import History
+from evlayers.data.readers import Prices, Sessions
+from evlayers.errors import InputError
+
+# The first days, at most this many and this share, serve only as a past for the others.
+_WARM_UP_DAYS, _WARM_UP_SHARE = 14, 0.2
+_SEARCH_DAYS = 91
+_LITTLE_TO_WIN = 0.02
+_FITTED_DAYS = 60
+
+
+def train_control(
+    config: Config,
+    sessions: Sessions,
+    prices: Prices,
+    device: torch.device,
+    progress: Progress,
+    checkpoint: Checkpoint | None,
+    resume: State | None,
+    made_from: dict[str, Any],
+) -> Run:
+    """What `train` does for a config with a [control] table."""
+    assert config.control is not None
+    progress("reading the past", 0, 1)
+    records = Records.of(config, sessions, prices)
+    split, first = _split(config, records.dates)
+    past = records.timeline(first, split.test_from, tell=False)
+    criterion = Criterion(config.training, config.costs.shortfall_price).to(device)
+    parts = past.between(None, split.validation_from), past.between(split.validation_from, None)
+    latest = past.between(past.dates[-_SEARCH_DAYS:][0], None)
+    if not all(len(part.rows) for part in (*parts, latest)):
+        raise InputError(
+            f"no session lies within the training days, from {first}, or within the validation "
+            f"days, from {split.validation_from}; give a longer history or change [split]"
+        )
+    training, validation, recent = (Trial(part, criterion, device) for part in (*parts, latest))
+    progress("reading the past", 1, 1)
+    if resume is None:
+        _tell_if_little_to_win(validation)
+
+    spread = price_spread(parts[0])
+    plain, fitted = fit_foresight(parts[0], config.model.hidden_units, config.training.seed, device)
+
+    def build(name: str, settings: Settings, foresight: Foresight | None = None) -> Policy:
+        foresight = foresight or (fitted if name in RULES else plain)
+        return build_policy(config, name, settings, deepcopy(foresight), spread).to(device)
+
+    settings = resume[0]["tuned"] if resume else _tune(build, recent, any(spread), progress)
+    policies = {name: build(name, each) for name, each in settings.items()}
+    learner = min((policies["grid"], build("grid", settings["grid"], fitted)), key=validation.score)
+    trainer = Trainer(learner, _Windows(training, validation), criterion)
+    if resume is not None:
+        trainer.load_state(*resume)
+    trainer.finish(progress, checkpoint, made_from | {"tuned": settings})
+    if failed := sum(point.failed_days for point in trainer.curve):
+        warnings.warn(
+            f"on {failed} of the days tried in all epochs some plan was not found, and a safe rule "
+            "stood in; those days gave no gradient",
+            stacklevel=3,
+        )
+
+    policies["learned"], history = trainer.best, History.of(sessions, prices)
+    operation = Operation(
+        records.facility, policies, config.control.policy, history.visits, records.signals, device
+    )
+    caps = _latest_cap(config, trainer.best, past, device)
+    layers, scaling = _day_ahead(day_ahead_config(config, caps), sessions, prices, split, device)
+    learning = split, trainer.curve, trainer.best_epoch
+    return Run(
+        config, layers, caps, {}, *learning, history, scaling, {}, device, made_from, operation
+    )
+
+
+class _Windows:
+    """The `Task` of running windows of a day, each from a state that a site could be in."""
+
+    floors = (0.0, 0.0)
+
+    def __init__(self, training: Trial, validation: Trial) -> None:
+        self._training, self.validate = training, validation.tally
+
+    def __len__(self) -> int:
+        return len(self._training.windows)
+
+    def rehearse(self, planner: Policy, rows: np.ndarray) -> Tally:
+        trial = self._training
+        chosen = torch.as_tensor(rows, device=trial.windows.price.device)
+        windows, start = trial.windows[chosen], Start(*(each[chosen] for each in trial.start))
+        found = rehearse(planner, trial.timeline, windows, start)
+        cost = window_costs(trial.timeline, windows, found)
+        need = (windows.need - start.delivered).sum(1)
+        unmet = ((windows.need - found.delivered) * (windows.later_room == 0)).sum(1)
+        return Tally(cost, unmet, need, (found.failures == 0).to(cost))
+
+
+def _split(config: Config, dates: list[datetime.date]) -> tuple[Split, datetime.date]:
+    """The split, and the first training day. Unless its day is given, the test starts a month."""
+    split = split_days(config, dates)
+    if split.test_from != config.split.test_from and split.test_days:
+        starts = [day for day in dates[len(dates) // 2 :] if day.day == 1 and day < dates[-1]]
+        nearest = min(starts, key=lambda day: abs(day - split.test_from), default=None)
+        if nearest and abs(nearest - split.test_from).days < split.test_days / 2:
+            split = split_days(config.updated({"split": {"test_from": nearest}}), dates)
+    return split, dates[min(_WARM_UP_DAYS, max(int(_WARM_UP_SHARE * split.training_days), 1))]
+
+
+def _tell_if_little_to_win(validation: Trial) -> None:
+    days = validation.tally(Rule(Foresight(0), {}).to(validation.windows.price.device))
+    worst = float(days.cost.mean())
+    best = float(validation.tally_of(hindsight(validation.timeline)).cost.mean())
+    if worst - best < _LITTLE_TO_WIN * abs(worst):
+        warnings.warn(
+            f"there is little to win here: on the validation days, even hindsight costs "
+            f"{best:,.2f} a day, where uncontrolled charging costs {worst:,.2f}; check that the "
+            "config has the site's real demand charge and prices",
+            stacklevel=4,
+        )
+
+
+def _tune(
+    build: Callable[[str, Settings], Policy], trial: Trial, doubtful: bool, progress: Progress
+) -> dict[str, Settings]:
+    """Each policy's settings. Those that a policy shares with the one before start from there."""
+    top = float(search.highest_load(trial))
+    rule_ladders = {**search.RULE_LADDERS, "kw": np.linspace(0, top, 41)[1:].tolist()}
+    plan_ladders = {k: v for k, v in search.PLAN_LADDERS.items() if doubtful or k != "rho"}
+    if not trial.timeline.facility.bill.charges:
+        rule_ladders.pop("cap"), rule_ladders.pop("kw"), plan_ladders.pop("cap")
+    starts = {**RULES, "tuned_cap": {"kw": 0.7 * top}, "declared": SETTINGS, "grid": SETTINGS}
+    found: dict[str, Settings] = {}
+    for name, start in starts.items():
+        progress("tuning baselines", len(found), len(starts), name)
+        if "cap" in start and "least_laxity" in found:
+            start = start | {"cap": found["least_laxity"]["cap"]}
+        ladders, rounds = (rule_ladders, 2) if name in RULES else (plan_ladders, 1)
+        if name == "declared":
+            ladders = {k: v for k, v in ladders.items() if k not in ("gamma", "rho")}
+        found[name] = climb(partial(build, name), start, ladders, trial, rounds)
+    progress("tuning baselines", len(starts), len(starts))
+    return found
+
+
+def _latest_cap(
+    config: Config, policy: Policy, past: Timeline, device: torch.device
+) -> dict[str, float]:
+    """The cap that day-ahead plans keep to: that of the charges on all hours of a month or year."""
+    targets = torch.as_tensor(past.targets[-1:], device=device)
+    caps = policy.caps(targets, torch.zeros_like(targets[..., 0]))[0].tolist()
+    charges = zip(caps, past.facility.bill.charges, past.conditions.calendar.active.T, strict=True)
+    cap = min((kw for kw, c, on in charges if c.per != "day" and on.all()), default=np.inf)
+    least = max(past.facility.base_load) + config.site.charger_kw
+    return {"learned": max(cap, least)} if np.isfinite(cap) else {}
+
+
+def _day_ahead(
+    config: Config, sessions: Sessions, prices: Prices, split: Split, device: torch.device
+) -> tuple[dict[str, DayPlanner], Scaling]:
+    """Planners for `schedule`, with sets that are fitted by statistics."""
+    days = build_days(sessions, prices, config.site.build()).between(None, split.test_from)
+    scaling = Scaling.fit(days)
+    batch = days[-_FITTED_DAYS:].scaled(scaling).batch(device=device)
+    starts = fit_starts(config, batch.expected, happened(batch))
+    return {
+        n: DayPlanner(config, {} if n == "nominal" else starts).to(device) for n in PLANNED
+    }, scaling

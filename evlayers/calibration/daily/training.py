@@ -1,0 +1,142 @@
+"""Training on separate days: fit a site's sets, tune the baselines, and train the layer."""
+
+import math
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from evlayers.calibration.criterion import Criterion, Tally
+from evlayers.calibration.daily.fitting import fit_starts
+from evlayers.calibration.daily.planner import Planner, costs_of
+from evlayers.calibration.daily.policies import CAPPED, happened, operate, tally, tally_plans
+from evlayers.calibration.daily.search import scaled_planner, search_radii, tune_cap
+from evlayers.calibration.daily.sizing import size_for_good, sized
+from evlayers.calibration.descent import Checkpoint, Trainer
+from evlayers.calibration.inputs import Split, site_days, split_days
+from evlayers.calibration.progress import Progress
+from evlayers.calibration.saved.run import Run
+from evlayers.calibration.saved.state import State
+from evlayers.config.file import Config
+from evlayers.data.features import Scaling
+from evlayers.data.history import History
+from evlayers.data.readers import Prices, Sessions
+from evlayers.data.sitedays import Batch, SiteDays
+from evlayers.errors import InputError
+from evlayers.simulation.hindsight import oracle
+
+
+def train_days(
+    config: Config,
+    sessions: Sessions,
+    prices: Prices,
+    device: torch.device,
+    progress: Progress,
+    checkpoint: Checkpoint | None,
+    resume: State | None,
+    made_from: dict[str, Any],
+) -> Run:
+    """What `train` does for a config without a [control] table."""
+    days, history = site_days(config, sessions, prices), History.of(sessions, prices)
+    split = split_days(config, days.dates)
+    scaling = Scaling.fit(days.between(None, split.validation_from))
+    coverage = config.model.coverage
+    *parts, sizing = _parts(days.scaled(scaling), split, coverage)
+    training, validation = (part.batch(device=device) for part in parts)
+    starts = fit_starts(config, training.expected, happened(training))
+
+    if resume is None:
+        caps = _tune_caps(config, training, progress)
+        report = partial(progress, "searching radii")
+        grid = search_radii(config, starts, training, validation, report)
+    else:
+        caps, grid = resume[0]["caps"], resume[0]["grid"]
+
+    factors = grid if config.training.start == "grid" else {}
+    learner = scaled_planner(config, starts, factors, learning=True)
+    criterion = Criterion(config.training, config.costs.shortfall_price).to(device)
+    trainer = Trainer(learner.to(device), _Days(config, training, validation), criterion)
+    if resume is not None:
+        trainer.load_state(*resume)
+    trainer.finish(progress, checkpoint, made_from | {"caps": caps, "grid": grid})
+    if failed := sum(point.failed_days for point in trainer.curve):
+        warnings.warn(
+            f"no plan was found for {failed} of the days tried in all epochs; they gave no "
+            "gradient, and counted in validation as if nothing was offered",
+            stacklevel=2,
+        )
+
+    layers = {
+        "nominal": Planner(config, {}).to(device),
+        "classical": Planner(config, starts).to(device),
+        "grid": scaled_planner(config, starts, grid).to(device),
+        "learned": trainer.best,
+    }
+    scores = {
+        name: size_for_good(planner, coverage, sizing, device)
+        for name, planner in layers.items()
+        if coverage is not None and planner.layer.price is not None
+    }
+    curve, best = trainer.curve, trainer.best_epoch
+    return Run(
+        config, layers, caps, grid, split, curve, best, history, scaling, scores, device, made_from
+    )
+
+
+class _Days:
+    """The `Task` of planning separate days."""
+
+    def __init__(self, config: Config, training: Batch, validation: Batch) -> None:
+        self._training, self._validation = training, validation
+        self._sized = partial(sized, coverage=config.model.coverage, days=training)
+        self._how = config.replan_steps, config.site.sharing
+        self.floors = (0.0, 0.0)
+        if config.training.loss == "regret":
+            costs = costs_of(config.costs)
+            first, second = (
+                tally(lambda batch: Tally.of(oracle(happened(batch), costs)), days).cost.mean()
+                for days in (training, validation)
+            )
+            self.floors = float(first), float(second)
+
+    def __len__(self) -> int:
+        return len(self._training)
+
+    def rehearse(self, planner: Planner, rows: np.ndarray) -> Tally:
+        with self._sized(planner):
+            return tally_plans(planner, *self._how, self._training[rows])
+
+    def validate(self, planner: Planner) -> Tally:
+        with self._sized(planner):
+            return tally(partial(tally_plans, planner, *self._how), self._validation)
+
+
+def _parts(
+    days: SiteDays, split: Split, coverage: float | None
+) -> tuple[SiteDays, SiteDays, SiteDays]:
+    """Training days, validation days, and the days that do nothing but size the price set."""
+    training, held_out, _ = days.split(split.validation_from, split.test_from)
+    if coverage is None:
+        return training, held_out, held_out[:0]
+    needed = max(math.ceil(coverage / (1 - coverage) - 1e-9), 1)
+    if min(len(training), len(held_out) // 2) < needed:
+        raise InputError(
+            f"model.price.coverage = {coverage:g} needs {needed} training and {2 * needed} "
+            f"validation days, and there are {len(training)} and {len(held_out)}; lower it, or "
+            "change split.validation_share"
+        )
+    return training, held_out[::2], held_out[1::2]
+
+
+def _tune_caps(config: Config, days: Batch, progress: Progress) -> dict[str, float]:
+    costs = costs_of(config.costs)
+    criterion = Criterion(config.training, config.costs.shortfall_price)
+    top = max(float(operate("uncontrolled", days, costs, None).peak.max()), config.site.charger_kw)
+    caps: dict[str, float] = {}
+    for name in CAPPED:
+        progress("tuning caps", len(caps), len(CAPPED), name)
+        caps[name] = tune_cap(name, days, costs, criterion, top)
+    progress("tuning caps", len(caps), len(CAPPED))
+    return caps

@@ -1,0 +1,98 @@
+"""What a policy is told, and what it answers. The controller and every rehearsal ask the same."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from evlayers.control.peak_target import ABOVE, FLOOR, SPREAD
+from evlayers.simulation.conditions import Ahead
+
+# A booked car that is overdue is expected in this many hours, until its booking lapses.
+LATE_HOURS, LAPSE_HOURS = 0.5, 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """All that `B` sites know at one moment each, of up to `N` cars.
+
+    Attributes:
+        drawing: (B, N) bool; plugged in and not full.
+        booked: (B, N) bool; expected, and not here yet. What is neither is padding.
+        elapsed: (B, N) hours since the car came, or since it was due.
+        delivered: (B, N) kWh so far.
+        power: (B, N) kW, each charger's limit.
+        prospects: (B, N, M, 5) from the policy's `foresight`.
+        ahead: prices and terms.
+        targets: (B, C, 3) for each demand charge; see `peak_target`.
+        peaks: (B, C) kW that each charge is already due on.
+        limit: the site's, in kW.
+    """
+
+    drawing: Tensor
+    booked: Tensor
+    elapsed: Tensor
+    delivered: Tensor
+    power: Tensor
+    prospects: Tensor
+    ahead: Ahead[Tensor]
+    targets: Tensor
+    peaks: Tensor
+    limit: float
+
+
+class Orders(NamedTuple):
+    """A decision, which holds until the next; `sharing.share_out` carries it out. All in kW.
+
+    Attributes:
+        claim: (B, N) what each car gets first.
+        ceiling: (B, N) the most that it may get of what is left.
+        rank: (B, N) lowest first; None shares what is left in proportion to the cars' room.
+        total: (B,) the most for all cars together.
+        caps: (B, C) the most for the whole site, while each demand charge counts.
+        planned: (B,) bool; False where a safe rule has stood in for a failed plan.
+    """
+
+    claim: Tensor
+    ceiling: Tensor
+    rank: Tensor | None
+    total: Tensor
+    caps: Tensor
+    planned: Tensor
+
+
+class Policy(nn.Module):
+    """Maps a `Situation` to `Orders`.
+
+    Attributes:
+        foresight: gives a car's prospects, once, when it is first heard of.
+    """
+
+    foresight: nn.Module
+
+    def forward(self, situation: Situation) -> Orders:
+        raise NotImplementedError
+
+    def caps(self, targets: Tensor, peaks: Tensor) -> Tensor:
+        """(B, C) kW to keep to for each demand charge; never less than the `peaks` paid for."""
+        raise NotImplementedError
+
+    def safe_rule(self) -> "Policy":
+        """What stands in when this policy fails."""
+        raise NotImplementedError
+
+
+def aimed(targets: Tensor, margin: Tensor | float) -> Tensor:
+    """(B, C) kW: `targets` (B, C, 3), with `margin` times their spread on top.
+
+    Hindsight needs less room than a site that does not know what comes, above all a small one.
+    """
+    above = (targets[..., ABOVE] + margin * targets[..., SPREAD]).clamp(min=0)
+    return targets[..., FLOOR] + above
+
+
+def lowest_cap(caps: Tensor, active: Tensor) -> Tensor:
+    """(...) the lowest of `caps` (..., C) among the `active` (..., C); infinite if none is."""
+    return torch.nn.functional.pad(caps.where(active, math.inf), (0, 1), value=math.inf).amin(-1)

@@ -1,0 +1,110 @@
+"""From a running controller's sessions to their limits: decide when it is due, then share out."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from evlayers.control.decision import Orders, Policy, Situation
+from evlayers.control.feed import Feed
+from evlayers.control.operation import Operation
+from evlayers.control.session import Session
+from evlayers.control.sharing import budget, share_out
+from evlayers.data.clock import INSTANT, next_edge
+from evlayers.simulation.conditions import Ahead
+
+_NO_CAP = 1e30  # JSON has no infinity
+
+
+class Dispatcher:
+    """Holds the orders in force.
+
+    Attributes:
+        fault: why a safe rule has stood in for the policy in the last decision; empty if none has.
+    """
+
+    def __init__(self, operation: Operation, policy: Policy, feed: Feed) -> None:
+        self._operation, self._policy, self._feed = operation, policy, feed
+        self._orders: Orders | None = None
+        self._ids: list[str] = []
+        self._until, self.fault = 0.0, ""
+
+    def expire(self) -> None:
+        """Something new is known, so the next limits come from a new decision."""
+        self._orders = None
+
+    @torch.no_grad()
+    def limits(
+        self, now: float, sessions: dict[str, Session], peaks: np.ndarray
+    ) -> dict[str, float]:
+        """kW for each car that draws."""
+        facility, feed = self._operation.facility, self._feed
+        if not any(session.drawing for session in sessions.values()):
+            return {}
+        if self._orders is None or now + INSTANT >= self._until:
+            self._ids = [name for name, session in sessions.items() if not session.full]
+            self._orders = self._decide(self._situation(now, sessions, peaks))
+            self._until = float(next_edge(now, facility.horizon.every))
+        orders, conditions = self._orders, feed.conditions(now)
+        draws = [name in sessions and sessions[name].drawing for name in self._ids]
+        active = self._row(conditions.calendar.active[conditions.index(now)], torch.bool)
+        total = budget(orders, active, self._row(feed.building(now)), facility.limit)
+        power = share_out(
+            orders.claim, orders.ceiling * self._row(draws), orders.rank, total[:, None]
+        )
+        # Down to a milliwatt, so that no rounding in a sum can pass a limit.
+        kw = ((power[0].clamp(min=0) * 1e6 + 1e-3).floor() / 1e6).tolist()
+        return {name: x for name, x, draw in zip(self._ids, kw, draws, strict=True) if draw}
+
+    def to_state(self) -> dict[str, Any]:
+        orders = self._orders and [
+            None if each is None else each.double().clamp(max=_NO_CAP).tolist()
+            for each in self._orders
+        ]
+        return {"orders": orders, "ids": self._ids, "until": self._until, "fault": self.fault}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        if state["orders"]:
+            parts = (None if each is None else self._row(each[0]) for each in state["orders"])
+            self._orders = Orders(*parts)  # type: ignore[arg-type]
+        self._ids, self._until, self.fault = state["ids"], state["until"], state["fault"]
+
+    def _decide(self, situation: Situation) -> Orders:
+        try:
+            orders = self._policy(situation)
+            sound = all(
+                each.isfinite().all() for each in (orders.claim, orders.ceiling, orders.total)
+            )
+            if not sound or orders.caps.isnan().any():
+                raise ArithmeticError("its orders are not finite")
+            fault = "" if orders.planned.all() else "no plan was found"
+        except Exception as error:  # whatever went wrong, the cars must still be served
+            orders, fault = self._policy.safe_rule()(situation), f"the policy failed ({error})"
+        if fault and not self.fault:
+            warnings.warn(
+                f"{fault}, so a safe rule shares out the power until one is", stacklevel=5
+            )
+        self.fault = fault
+        return orders
+
+    def _situation(self, now: float, sessions: dict[str, Session], peaks: np.ndarray) -> Situation:
+        cars = [sessions[name] for name in self._ids]
+        booked = self._row([car.booked for car in cars], torch.bool)
+        device = self._operation.device
+        return Situation(
+            ~booked,
+            booked,
+            self._row([now - car.arrival.come for car in cars]),
+            self._row([car.delivered for car in cars]),
+            self._row([car.power for car in cars]),
+            torch.stack([car.prospects for car in cars])[None],
+            Ahead(*(torch.as_tensor(each, device=device) for each in self._feed.ahead(now))),
+            self._row(self._feed.targets(now)),
+            self._row(peaks),
+            self._operation.facility.limit,
+        )
+
+    def _row(self, values: Any, dtype: torch.dtype = torch.float64) -> Tensor:
+        return torch.tensor(values, dtype=dtype, device=self._operation.device)[None]

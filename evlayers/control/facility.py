@@ -1,0 +1,128 @@
+"""A site that runs on through time: its limits, its bill, and what it is told when."""
+
+import datetime
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from evlayers.control.peak_target import WEEKS
+from evlayers.data.clock import INSTANT, Clock, next_edge
+from evlayers.data.readers import Tariff
+from evlayers.data.readers.results import step_means
+from evlayers.simulation.bill import Bill
+from evlayers.simulation.conditions import Conditions, Horizon
+
+# Hours of conditions that a decision may read: behind it for the peak target, and ahead likewise.
+BEHIND, AHEAD = (7 * WEEKS + 8) * 24, 9 * 24
+
+
+class Intervals(NamedTuple):
+    """Values that hold from `start` to `end`, in hours; all (n,), in order and apart."""
+
+    start: np.ndarray
+    end: np.ndarray
+    value: np.ndarray
+
+    @classmethod
+    def of(cls, clock: Clock, frame: pd.DataFrame | None, column: str) -> "Intervals":
+        if frame is None:
+            return cls(*np.zeros((3, 0)))
+        frame = frame[frame[column].notna()]
+        return cls(clock.hours(frame["start"]), clock.hours(frame["end"]), frame[column].to_numpy())
+
+    def where(self, chosen: np.ndarray) -> "Intervals":
+        return Intervals(*(values[chosen] for values in self))
+
+    def updated(self, newer: "Intervals") -> "Intervals":
+        """Both; where they overlap, `newer` holds."""
+        begun = np.searchsorted(newer.start, self.end - INSTANT)
+        ended = np.searchsorted(newer.end, self.start + INSTANT)
+        both = np.concatenate([self.where(begun == ended), newer], 1)
+        return Intervals(*both[:, both[0].argsort()])
+
+    def means(self, edges: np.ndarray) -> np.ndarray:
+        """(S,) between `edges` (S + 1,); NaN where any part has no value."""
+        start, end, ticks = (np.round(t * 3600).astype(np.int64) for t in (*self[:2], edges))
+        return step_means(start, end, self.value, ticks)
+
+
+class Signals(NamedTuple):
+    """Prices a kWh as published and as realised, and the kW of a building."""
+
+    published: Intervals
+    realised: Intervals
+    building: Intervals
+
+    @property
+    def price_hours(self) -> float:
+        """How long a price usually holds, to the minute; 0 if there is none."""
+        given = self.realised if len(self.realised.value) else self.published
+        return round(60 * np.median(given.end - given.start)) / 60 if len(given.value) else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Facility:
+    """The fixed facts of a site.
+
+    Attributes:
+        charger_kw: each charger's limit.
+        limit: the site's, in kW with all other load; infinite if it has none.
+        base_load: kW that add to the building's: one value, or one for each step from midnight.
+        metered: a building shares the connection, and its load is measured.
+        tariff: takes the place of published prices.
+        published_at: the local hour at which the next day's prices come out; None where a price
+            is known only once its interval has ended.
+        booking_hours: how long before its declared arrival a booking is known.
+    """
+
+    clock: Clock
+    bill: Bill
+    horizon: Horizon
+    charger_kw: float
+    limit: float
+    base_load: tuple[float, ...]
+    metered: bool
+    tariff: Tariff | None
+    published_at: float | None
+    booking_hours: float
+
+    def conditions(self, start: float, end: float, signals: Signals) -> Conditions:
+        """All that decisions between these times can read."""
+        clock = self.clock
+        first, last = clock.step(np.array([start - BEHIND, end + AHEAD + self.horizon.length]))
+        edges = np.arange(first, last + 1) * clock.step_hours
+        published, realised, building = signals
+        if self.tariff is not None:
+            dates = (clock.time(edge).date() for edge in edges[[0, -1]])
+            frame = self.tariff.prices(next(dates), next(dates), clock.timezone).frame
+            published = realised = Intervals.of(clock, frame, "actual")
+        elif self.published_at is None:
+            published = realised
+        load = building.means(edges) if len(building.value) else np.zeros(len(edges) - 1)
+        load = load + self.base_loads(clock.local(edges[:-1]))
+        prices = published.means(edges), realised.means(edges)
+        return Conditions(clock, self.bill, int(first), *prices, load, signals.price_hours)
+
+    def base_loads(self, local: np.ndarray) -> np.ndarray:
+        """kW of `base_load` in the steps that start at these local hours."""
+        of_day = np.round(local % 24 / self.clock.step_hours).astype(int)
+        return np.array(self.base_load)[of_day % len(self.base_load)]
+
+    def mark(self) -> list[str | float]:
+        """What a controller's state rests on."""
+        return [self.clock.timezone, self.clock.step_hours, *(c.per for c in self.bill.charges)]
+
+    def published_until(self, now: np.ndarray, conditions: Conditions) -> np.ndarray:
+        """(n,) the time up to which prices are out at each of the times `now`."""
+        if self.tariff is not None:
+            return now + 2 * AHEAD + self.horizon.length
+        if self.published_at is None:
+            return next_edge(now, conditions.price_hours) - conditions.price_hours
+        day = (self.clock.local(now) + INSTANT - self.published_at) // 24 + 2
+        days, which = np.unique(day.astype(int), return_inverse=True)
+        first = datetime.date(1970, 1, 1)
+        return np.array([self.clock.midnight(first + datetime.timedelta(int(n))) for n in days])[
+            which
+        ]

@@ -1,0 +1,34 @@
+"""What training leaves for a controller."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+import torch
+
+from evlayers.control.decision import Policy
+from evlayers.control.facility import Facility, Signals
+from evlayers.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """A site, its tuned policies, and its past.
+
+    Attributes:
+        policies: the rules and the planners, by name.
+        chosen: the one that a controller runs unless it is told otherwise.
+        visits: finished, with the columns of `History.visits`.
+        signals: past prices and loads.
+    """
+
+    facility: Facility
+    policies: dict[str, Policy]
+    chosen: str
+    visits: pd.DataFrame
+    signals: Signals
+    device: torch.device
+
+    def policy(self, name: str) -> Policy:
+        if name not in self.policies:
+            raise InputError(f"policy is {name!r}; give one of {', '.join(self.policies)}")
+        return self.policies[name]

@@ -1,0 +1,136 @@
+"""The peak to aim for in a billing period: the best one for recent weeks, on the coming terms."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from evlayers.data.clock import Clock
+from evlayers.simulation.conditions import Conditions
+from evlayers.simulation.foreknown import Cars, Steps, least_bill
+
+WEEKS = 3
+# Days of each month on which targets are set anew. Every billing period begins on one of them or,
+# if it is a day, takes the target of its weekday.
+_REVIEW_DAYS = (1, 4, 8, 15, 22)
+_WEEK = 7 * 24
+_MOST_GROWTH = 1.4
+RECALLED_HOURS = 3 * WEEKS * _WEEK
+# One review's targets: for each weekday and charge, the building's own peak, the kW above it,
+# and the spread of a fleet's load of that size, which grows as its square root.
+FLOOR, ABOVE, SPREAD = range(3)
+
+
+class Keeper:
+    """Holds the targets from day to day. Within a period none falls: that peak is paid for."""
+
+    def __init__(self, state: dict[str, Any] | None = None) -> None:
+        state = state or {"date": "", "reviewed": "", "by_weekday": [], "periods": [], "held": []}
+        self.date, self._reviewed = state["date"], state["reviewed"]
+        self._periods = np.array(state["periods"])
+        self._by_weekday, self.held = (
+            np.nan_to_num(np.array(state[name], float), nan=np.inf).reshape(*shape, 3)
+            for name, shape in (
+                ("by_weekday", (7, len(self._periods))),
+                ("held", (len(self._periods),)),
+            )
+        )
+
+    def on(
+        self,
+        date: datetime.date,
+        conditions: Conditions,
+        published_until: float,
+        cars: Cars,
+        limit: float,
+    ) -> np.ndarray:
+        """(C, 3) the targets of `date`, which lies after every date asked for before."""
+        now = conditions.clock.midnight(date)
+        due = str(date.replace(day=max(day for day in _REVIEW_DAYS if day <= date.day)))
+        if due != self._reviewed or np.isinf(self._by_weekday).any():
+            self._by_weekday = review(conditions, now, published_until, cars, limit)
+            self._reviewed = due
+        periods = conditions.calendar.period[conditions.index(now)]
+        targets = self._by_weekday[date.weekday()]
+        if len(self._periods):
+            held = self.held.sum(1)
+            keep = (periods == self._periods) & np.isfinite(held) & (held > targets.sum(1))
+            targets = np.where(keep[:, None], self.held, targets)
+        self.date, self._periods, self.held = str(date), periods, targets
+        return targets
+
+    def to_state(self) -> dict[str, Any]:
+        """For JSON, which has no infinity."""
+        found = {"by_weekday": self._by_weekday, "held": self.held}
+        state = {k: np.where(np.isinf(v), np.array(None), v).tolist() for k, v in found.items()}
+        return state | {
+            "date": self.date,
+            "reviewed": self._reviewed,
+            "periods": self._periods.tolist(),
+        }
+
+
+def review(
+    conditions: Conditions, now: float, published_until: float, cars: Cars, limit: float
+) -> np.ndarray:
+    """(7, C, 3) targets from `now` on; infinite until there are visits to go by.
+
+    The visits of the last weeks are replayed with hindsight, hour by hour, each week under the
+    prices and demand charges of the week to come. A kW is priced at the share of its charge that
+    those weeks would bear, were they to go on for the rest of the period.
+
+    Args:
+        cars: visits, of which only those that had ended by `now` are read.
+    """
+    clock, calendar, prices = conditions.clock, conditions.calendar, conditions.bill.prices
+    targets = np.zeros((7, len(prices), 3))
+    ended = cars.where(cars.go <= now)
+    cars = ended.where(ended.go > now - WEEKS * _WEEK)
+    if not (len(cars.come) and len(prices)):
+        targets[..., ABOVE] = np.inf
+        return targets
+    weeks = int(np.clip(np.ceil((now - cars.come.min()) / _WEEK - 0.2), 1, WEEKS))
+
+    at = conditions.index(now)
+    coming = at + np.arange(7 * clock.steps_a_day)
+    price = conditions.published.expected(
+        coming[None], conditions.index(np.array([[published_until]]))
+    )[0]
+    past = (at + np.arange(-weeks * len(coming), 0)).clip(0)
+    building = _hourly(conditions.building.values[past], clock).max(1)
+    active = _hourly(calendar.active[coming], clock).any(1)
+    weekday = ((conditions.local[at] + 0.5 + np.arange(_WEEK)) // 24 + 3).astype(int) % 7
+
+    daily = np.array([charge.per == "day" for charge in conditions.bill.charges])
+    which = np.arange(len(prices)) + len(prices) * np.outer(np.arange(7), daily)
+    peak = np.tile(np.where(active, which[weekday], -1), (weeks, 1))
+    borne = weeks * np.where(daily, 1, _WEEK / calendar.left[at])
+    price = np.tile(_hourly(price, clock).mean(1), weeks)
+    steps = Steps(now - weeks * _WEEK, 1.0, price, building, peak, np.tile(prices * borne, 7))
+    best = least_bill(cars, steps, limit, conditions.bill.shortfall_price)
+    floor = np.zeros(len(best.peaks) + 1)
+    np.maximum.at(floor, peak, building[:, None])
+    targets[..., FLOOR] = floor[which]
+    # From the middle of the weeks replayed to that of the next ones, in units of such weeks.
+    lead = 0.5 + calendar.left[at].clip(max=5 * _WEEK) / (2 * WEEKS * _WEEK)
+    targets[..., ABOVE] = (best.peaks - floor[:-1]).clip(0)[which] * _growth(ended, now) ** lead
+    targets[..., SPREAD] = np.sqrt(targets[..., ABOVE] * cars.power.mean())
+    return targets
+
+
+def _growth(cars: Cars, now: float) -> float:
+    """The factor by which the last weeks needed more than any like span of the two before.
+
+    So a return from holidays is no growth. One standard error is taken off, as chance.
+    """
+    span = ((now - cars.go) // (WEEKS * _WEEK)).astype(int)
+    energy, squares = (np.bincount(span, each, 3)[:3] for each in (cars.need, cars.need**2))
+    if now - cars.come.min() < 2 * WEEKS * _WEEK or not (energy[0] and energy[1:].any()):
+        return 1.0
+    chance = np.sqrt(squares[0]) / energy[0]
+    return float(np.clip(energy[0] / energy[1:].max() * np.exp(-chance), 1, _MOST_GROWTH))
+
+
+def _hourly(values: np.ndarray, clock: Clock) -> np.ndarray:
+    steps = round(1 / clock.step_hours)
+    return values.reshape(len(values) // steps, steps, *values.shape[1:])

@@ -1,0 +1,221 @@
+"""Re-planning: from a situation to a robust plan that looks ahead from now, and to its orders."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from evlayers.backends.problem import Problem
+from evlayers.control.decision import LATE_HOURS, Orders, Policy, Situation, aimed, lowest_cap
+from evlayers.control.price_outlook import PriceOutlook
+from evlayers.control.prospects import Draws, draw
+from evlayers.control.rules import Rule
+from evlayers.days import Days
+from evlayers.layer import ChargingLayer
+from evlayers.sets.base import PriceErrors, Stays
+from evlayers.sets.kl import tilted
+from evlayers.sets.presence.scenarios import refunded
+from evlayers.sets.regions import Mixture
+from evlayers.simulation.bill import Bill
+
+# Where a search starts.
+SETTINGS = {
+    "cap": 0.3,  # the margin on the peak target
+    "overbooking": 1.0,  # the share by which later offers may pass the cap, as not all are drawn
+    "need": 1.0,  # a factor on every need
+    "gamma": 0.01,  # the KL radius on the visits' weights
+    "rho": 0.1,  # the size of the price set
+    "haste": 0.008,  # the share by which a kWh seems dearer for each hour of waiting
+    "caution": 1.0,  # a factor on the shortfall price
+}
+_OVERBOOKING_HOURS = 3.0
+_LIVE_FEATURES = 8
+_BINDING_KW = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """What a planner is built for.
+
+    Attributes:
+        bill: what the site pays.
+        scenarios: the visits that a plan weighs for each car.
+        smoothing: money per kW² and hour.
+        hidden: units of the networks.
+        tolerance: of the solver.
+        price_spread: of realised about published prices, and of those about the usual, per kWh.
+    """
+
+    bill: Bill
+    scenarios: int
+    smoothing: float
+    hidden: int
+    tolerance: float
+    price_spread: tuple[float, float]
+
+
+class Planner(Policy):
+    """Plans for whole visits as scenarios, under the period's peak target. Differentiable.
+
+    It starts from `settings`, and every parameter is a step away from them that begins at zero.
+    """
+
+    def __init__(self, foresight: nn.Module, settings: Mapping[str, float], terms: Terms) -> None:
+        super().__init__()
+        self.foresight, self.settings, self.terms = foresight, dict(settings), terms
+        self.raw = nn.Parameter(torch.zeros(len(SETTINGS), dtype=torch.float64))
+        start = torch.tensor([settings[name] for name in SETTINGS], dtype=torch.float64)
+        pace = start.new_tensor([0.2 if name == "need" else 2.0 for name in SETTINGS])
+        added = start.new_tensor([name == "cap" for name in SETTINGS])
+        self.register_buffer("_start", torch.stack([start, pace * (1 - added), added]), False)
+        self.prices = PriceOutlook(*terms.price_spread)
+        self.live = nn.Sequential(
+            nn.Linear(_LIVE_FEATURES, terms.hidden or 1), nn.Tanh(), nn.Linear(terms.hidden or 1, 1)
+        )
+        nn.init.zeros_(self.live[-1].weight)  # type: ignore[arg-type]
+        self.layer = _Layer(
+            shortfall_price=terms.bill.shortfall_price,
+            demand_charge=float(terms.bill.prices.sum()),
+            smoothing=terms.smoothing,
+            on_failure="mask",
+            tolerance=terms.tolerance,
+        )
+
+    def values(self) -> dict[str, Tensor]:
+        """The settings as they now stand."""
+        start, pace, added = self.get_buffer("_start")
+        values = start * (pace * self.raw).exp() + added * self.raw
+        return dict(zip(SETTINGS, values.unbind(), strict=True))
+
+    def forward(self, situation: Situation) -> Orders:
+        values, ahead = self.values(), situation.ahead
+        caps, full = (
+            self.caps(situation.targets, situation.peaks),
+            situation.power * situation.drawing,
+        )
+        # Finite, and where no charge counts as high as the site can go.
+        most = (ahead.building.amax(1) + situation.power.sum(1) + 1).clamp(max=situation.limit)
+        cap = lowest_cap(caps[:, None], ahead.active).minimum(most[:, None])
+        plan = self.layer(self._days(situation, values, cap))
+
+        claim = plan.power[..., 0] * situation.drawing
+        load, counted = claim.sum(1) + ahead.building[:, 0], ahead.active[:, 0]
+        paid_for = counted & (load[:, None] > caps + _BINDING_KW)
+        # Unused power passes to the others only if the cap, not the price, holds them back.
+        binding = load > cap[:, 0] - _BINDING_KW
+        total = torch.where(binding, full.sum(1), claim.sum(1))
+        ceiling = full.where(binding[:, None], claim)
+        orders = Orders(
+            claim, ceiling, None, total, load[:, None].where(paid_for, caps), plan.solved
+        )
+        if all(status == "solved" for status in plan.status):
+            return orders
+        safe = self.safe_rule()(situation)
+        solved = plan.solved[:, None]
+        return orders._replace(
+            ceiling=ceiling.where(solved, safe.ceiling),
+            total=total.where(plan.solved, safe.total),
+        )
+
+    def caps(self, targets: Tensor, peaks: Tensor) -> Tensor:
+        return aimed(targets, self.values()["cap"]).maximum(peaks)
+
+    def safe_rule(self) -> Rule:
+        """Equal shares of the same cap, which need no forecast."""
+        cap = float(self.values()["cap"].detach())
+        return Rule(self.foresight, {"cap": cap if math.isfinite(cap) else 1.0})
+
+    def _days(self, situation: Situation, values: dict[str, Tensor], cap: Tensor) -> Days:
+        ahead, known = situation.ahead, situation.drawing | situation.booked
+        draws = draw(
+            situation.prospects, situation.elapsed, situation.delivered, self.terms.scenarios
+        )
+        need = draws.need * (values["need"] * known[..., None])
+        weights = self._weights(situation, draws, cap[:, 0], values["gamma"])
+
+        hours = ahead.hours[:, None, None]
+        begins = hours.cumsum(-1) - hours
+        if situation.booked.any():
+            due = (-situation.elapsed).clamp(min=LATE_HOURS).maximum(ahead.hours[:, :1])
+            due = (due * situation.booked)[..., None, None]
+            before = (due - begins).clamp(min=0).minimum(hours)
+        else:
+            due = before = hours.new_zeros(())
+        stay = (draws.stay * known[..., None])[..., None] + due
+        there = (stay - begins).clamp(min=0).minimum(hours) - before
+
+        price, errors = self.prices(ahead, values["rho"], values["haste"])
+        price = price / values["caution"]
+        days = _Blocks.unchecked(
+            price=price,
+            presence=there.detach().amax(-2),
+            energy=known.to(price.dtype),
+            max_power=situation.power,
+            **self._limits(situation, cap, values["overbooking"]),
+        )
+        stays = refunded(Stays(None, there, Mixture(weights), need_factors=need), price)
+        object.__setattr__(days, "sets", (stays, errors, ahead.hours))
+        return days
+
+    def _limits(self, situation: Situation, cap: Tensor, overbooking: Tensor) -> dict[str, Any]:
+        """The fields of `Days` that hold the load to `cap` (B, T), or make it pay for more."""
+        ahead = situation.ahead
+        later = -((ahead.hours - ahead.hours.cumsum(1)) / _OVERBOOKING_HOURS).expm1() * overbooking
+
+        def widened(kw: Tensor) -> Tensor:
+            return kw + later * (kw - ahead.building).clamp(min=0)
+
+        fields: dict[str, Any] = {"base_load": ahead.building}
+        offset: Tensor | float = 0.0
+        if self.layer.demand_charge:
+            # Seen against one level, each block's own cap is the peak that is paid for already.
+            cap = widened(cap)
+            level = cap.amax(1)
+            offset = level[:, None] - cap
+            fields = {"base_load": ahead.building + offset, "peak_so_far": level}
+        if math.isfinite(situation.limit):
+            # A little room even under a building that fills the limit; sharing out has none.
+            limit = (ahead.building + _BINDING_KW).clamp(min=situation.limit)
+            fields["site_limit"] = widened(limit) + offset
+        return fields
+
+    def _weights(self, situation: Situation, draws: Draws, cap: Tensor, gamma: Tensor) -> Tensor:
+        """(B, N, K): moved by how things stand, then within `gamma` towards the hardest visits."""
+        power = situation.power.clamp(min=1e-9)[..., None]
+        hardness = (draws.need / power + 0.1).log() - (draws.stay + 0.1).log()
+        wanted = (hardness.exp().clamp(max=1) * power).mean(-1) * situation.drawing
+        crowding = (wanted.sum(1) / cap.clamp(min=1e-3)).clamp(max=3)[:, None, None]
+        stay = draws.stay.log1p()
+        columns = [
+            hardness / 2 + 0.5,
+            stay - 1.5,
+            stay - stay.mean(-1, keepdim=True),
+            hardness - hardness.mean(-1, keepdim=True),
+            (draws.need / power).log1p(),
+            situation.elapsed.clamp(min=0).log1p()[..., None] - 1,
+            (situation.delivered[..., None] / power).log1p(),
+            crowding,
+        ]
+        features = torch.stack(torch.broadcast_tensors(*columns), -1).detach().float()
+        weights = (draws.weights.log() + self.live(features).squeeze(-1)).softmax(-1)
+        return tilted(weights, hardness.detach(), gamma)
+
+
+class _Blocks(Days):
+    """Days whose steps are blocks of unequal length, with their sets already evaluated.
+
+    A step counts as an hour, and presence is the hours spent in the block.
+    """
+
+    sets: tuple[Stays, PriceErrors | None, Tensor]
+
+
+class _Layer(ChargingLayer):
+    def problem(self, days: Days) -> Problem:
+        assert isinstance(days, _Blocks)
+        stays, errors, hours = days.sets
+        problem = super().problem(days)
+        return replace(problem, stays=stays, price_errors=errors, smoothing_weights=hours)

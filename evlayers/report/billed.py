@@ -1,0 +1,141 @@
+"""The report's parts for a site that runs on through time: its months, days and settings."""
+
+import datetime
+
+import numpy as np
+
+from evlayers.calibration.continuous.results import BilledEvaluation
+from evlayers.calibration.saved.run import Run
+from evlayers.control.planner import Planner
+from evlayers.report.chart import WIDE, Axis, Chart
+from evlayers.report.day import costs_of_day, price_unit, tabs
+from evlayers.report.findings import Findings
+from evlayers.report.learning import curves
+from evlayers.report.markup import Markup, figure, legend, section, tag
+
+_SETTINGS = {
+    "cap": "margin on the peak target",
+    "gamma": "γ, the KL radius on visits",
+    "rho": "ρ, the size of the price set",
+    "need": "factor on needs",
+    "caution": "factor on the shortfall price",
+    "haste": "premium on an hour's wait",
+    "overbooking": "overbooking of later hours",
+}
+
+
+def months(evaluation: BilledEvaluation, findings: Findings) -> Markup:
+    listed = findings.summary["months"]
+    rows = []
+    for name in findings.policies:
+        bills = [month["policies"][name] for month in listed]
+        cells = [
+            tag("td", findings.money(b["total_cost"]), tag("small", f"{b['peak_kw']:,.0f} kW"))
+            for b in bills
+        ]
+        rows.append(tag("tr", tag("th", name, scope="row"), cells, class_=_row_class(name)))
+    table = _table(["policy", *(month["month"] for month in listed)], rows)
+
+    dates, lines = evaluation.dates, _lines(findings)
+    peaks = {name: evaluation.policies[name].peak for name in lines}
+    every = 1 + len(listed) // 12
+    starts = [(n, f"{date:%b %Y}") for n, date in enumerate(dates) if date.day == 1][::every]
+    x = Axis(0, len(dates), starts or [(0, str(dates[0]))])
+    chart = Chart(x, Axis.around(0, *peaks.values(), title="kW", count=4), WIDE, 220)
+    for name, classes in lines.items():
+        chart.steps(np.arange(len(dates) + 1), peaks[name], classes)
+    return section(
+        "The bill, month by month",
+        "Energy, demand charges and unmet energy, with each month's highest load.",
+        tag(
+            "div",
+            tag("figure", table),
+            figure("Each day's peak", chart.svg("Each day's peak load"), _legend(lines)),
+            class_="stack",
+        ),
+    )
+
+
+def days(
+    evaluation: BilledEvaluation, labels: dict[datetime.date, str], findings: Findings
+) -> Markup:
+    steps, lines, panels = evaluation.prices.shape[1], _lines(findings), {}
+    x = Axis(0, 24, [(hour, f"{hour:02}:00") for hour in range(0, 24, 2)])
+    edges = np.linspace(0, 24, steps + 1)
+    for date, label in labels.items():
+        index = evaluation.dates.index(date)
+        loads = {name: evaluation.policies[name].load[index] for name in lines}
+        load = Chart(x, Axis.around(0, *loads.values(), title="kW", count=4), WIDE, 230)
+        load.band(edges, 0, loads["learned"], "learned")
+        for name, classes in lines.items():
+            load.steps(edges, loads[name], classes)
+        y = Axis.around(0, evaluation.prices[index], title=price_unit(findings.currency), count=3)
+        price = Chart(x, y, WIDE, 140)
+        price.steps(edges, evaluation.prices[index], "price")
+        caption = f"The day's part of the cost: {costs_of_day(evaluation, findings, index)}."
+        panels[f"{label} · {date}"] = [
+            figure("Site load", load.svg("Site load under each policy"), _legend(lines), caption),
+            figure("Price", price.svg("The price that was billed")),
+        ]
+    lead = f"Days are ranked by the learned policy's gain over {findings.rival}."
+    return section("A day, as it went", lead, tabs(panels))
+
+
+def learned(run: Run) -> Markup:
+    assert run.control is not None
+    planners = [run.control.policies[name] for name in ("grid", "learned")]
+    values = [each.values() for each in planners if isinstance(each, Planner)]
+    rows = [
+        tag(
+            "tr",
+            tag("th", text, scope="row"),
+            (tag("td", f"{float(each[name].detach()):.3g}") for each in values),
+        )
+        for name, text in _SETTINGS.items()
+    ]
+    caption = "Networks also weigh each past visit, for the car at hand and as its stay goes on."
+    return section(
+        "What training learned",
+        "A search sets out from plain forecasts; training goes on from there, on realised cost.",
+        tag(
+            "div",
+            figure("Settings", _table(["", "grid", "learned"], rows), caption=caption),
+            curves(run),
+            class_="pair",
+        ),
+    )
+
+
+def facts(run: Run) -> dict[str, str]:
+    assert run.control is not None
+    bill, horizon = run.control.facility.bill, run.control.facility.horizon
+    costs = [f"{bill.shortfall_price:g} a kWh unmet"]
+    costs += [f"a fee of {bill.fee:g} a kWh"] * bool(bill.fee)
+    costs += [f"{charge.price:g} a kW of a {charge.per}'s peak" for charge in bill.charges]
+    return {
+        "Costs": ", ".join(costs),
+        "Plans": f"at each plug-in and every {60 * horizon.every:g} minutes, for the next "
+        f"{horizon.length:g} hours",
+    }
+
+
+def _lines(findings: Findings) -> dict[str, str]:
+    return {
+        findings.rival: "classical thin",
+        "uncontrolled": "baseline thin",
+        "oracle": "oracle dashed thin",
+        "learned": "learned",
+    }
+
+
+def _legend(lines: dict[str, str]) -> Markup:
+    return legend(*((f"line {classes}", name) for name, classes in lines.items()))
+
+
+def _row_class(name: str) -> str | None:
+    return name if name == "learned" else None
+
+
+def _table(header: list[str], rows: list[Markup]) -> Markup:
+    head = tag("thead", tag("tr", (tag("th", text, scope="col") for text in header)))
+    return tag("div", tag("table", head, tag("tbody", rows), class_="roomy"), class_="scroll")
