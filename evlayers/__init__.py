@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from evlayers.data.features import Scaling
     from evlayers.data.generator import generate
     from evlayers.data.outlook import Progress
-    from evlayers.data.readers import read_prices, read_sessions
+    from evlayers.data.readers import read_load, read_prices, read_sessions
     from evlayers.data.site import Site
     from evlayers.days import Days
     from evlayers.errors import InputError, SolveError
@@ -61,6 +61,7 @@ __all__ = [
     "operators",
     "presence",
     "price",
+    "read_load",
     "read_prices",
     "read_sessions",
     "replan",
@@ -104,6 +105,7 @@ _HOMES = {
     "generate": "data.generator",
     "load_config": "config.file",
     "load_run": "calibration.saved.storage",
+    "read_load": "data.readers",
     "read_prices": "data.readers",
     "read_sessions": "data.readers",
     "replan": "control.replanning",

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from evlayers.config.file import Config
-from evlayers.data.readers import Prices, Sessions, read_prices, read_sessions
+from evlayers.data.readers import Load, Prices, Sessions, read_load, read_prices, read_sessions
 from evlayers.errors import InputError
 
 if TYPE_CHECKING:
@@ -34,6 +34,15 @@ class Split:
 def read_files(config: Config, *, outcomes: bool = True) -> tuple[Sessions, Prices | None]:
     """The sessions and prices that the config names. Under a tariff there are no prices to read."""
     return _sessions(config, outcomes), None if config.tariff else _prices(config)
+
+
+def read_building(config: Config) -> Load | None:
+    """The building's load, if the config has a table for it."""
+    if config.building is None:
+        return None
+    if not config.building.paths:
+        raise InputError("no meter file is given; pass --building, or set path in [building]")
+    return read_load(config.building.paths, config.building, site_timezone=config.site.timezone)
 
 
 def complete(

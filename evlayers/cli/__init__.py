@@ -14,13 +14,14 @@ from typing import NoReturn
 
 from evlayers import __version__
 from evlayers.cli import console
+from evlayers.cli.reading import join_offsets
 from evlayers.errors import InputError, SolveError
 
 __all__ = ["main"]
 
 _COMMANDS = {
     "demo": "train, evaluate and report on generated data",
-    "inspect": "show what is understood of a sessions or price file",
+    "inspect": "show what is understood of a file of sessions, prices or meter readings",
     "init": "write a commented config for a site, from its files",
     "train": "learn a site's uncertainty from its history, and save the run",
     "evaluate": "compare a run's policies on its test days",
@@ -79,7 +80,7 @@ def _settle_output() -> None:
 
 def _run(argv: Sequence[str] | None) -> int:
     parser = _parser()
-    args = parser.parse_args(argv)
+    args = parser.parse_args(join_offsets(sys.argv[1:] if argv is None else argv))
     if args.command is None:
         parser.print_help()
         return 0

@@ -86,16 +86,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from evlayers.config.data_tables import PricesTable, SessionsTable
     from evlayers.data import readers
 
     _check_out(args)
-    session_options = with_reading_flags(args, readers.SessionOptions())
+    files = {"sessions": [args.sessions], "prices": args.prices}
+    session_options = with_reading_flags(args, "sessions", SessionsTable(), files)
     sessions = readers.read_sessions(args.sessions, session_options)
     show_messages(sessions)
     zone, zone_comment = _site_zone(session_options.timezone, sessions.timezone)
     prices, price_table = None, _TARIFF
     if args.prices:
-        price_options = with_reading_flags(args, readers.PriceOptions())
+        price_options = with_reading_flags(args, "prices", PricesTable(), files)
         prices = readers.read_prices(args.prices, price_options, site_timezone=zone)
         show_messages(prices)
         _check_cover(sessions, prices)
@@ -212,7 +214,7 @@ def _file_table(
 def _toml(value: Any) -> str:
     """A value as TOML."""
     if isinstance(value, dict):
-        return f"{{ {', '.join(f'{key} = {_toml(item)}' for key, item in value.items())} }}"
+        return f"{{ {', '.join(f'{_toml(key)} = {_toml(item)}' for key, item in value.items())} }}"
     if isinstance(value, list):
         return f"[{', '.join(map(_toml, value))}]"
     if re.search("[\ud800-\udfff]", str(value)):  # bytes that the system could not decode

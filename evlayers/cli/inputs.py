@@ -20,7 +20,7 @@ def add_run(parser: argparse.ArgumentParser) -> None:
 
 
 def add_data(parser: argparse.ArgumentParser, *, default: str, new_days: bool = False) -> None:
-    """Add --sessions, --prices, --device and the reading flags. `default` names the usual files."""
+    """Add the data files, --device and the reading flags. `default` names the usual files."""
     parser.add_argument(
         "--sessions",
         type=Path,
@@ -40,18 +40,28 @@ def add_data(parser: argparse.ArgumentParser, *, default: str, new_days: bool = 
         metavar="FILE",
         help=f"{'forecast' if new_days else 'forecast and realised'} prices (default: {default})",
     )
+    parser.add_argument(
+        "--building",
+        type=Path,
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help=f"the meter readings of a building on the same bill (default: {default})",
+    )
     parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N (default: cpu)")
     add_reading_flags(parser)
 
 
 def with_flags(args: argparse.Namespace, config: "Config") -> "Config":
     """The config, with the files and the ways of reading them that the command line gives."""
-    config = config.with_files(sessions=args.sessions, prices=args.prices)
-    options = {
-        "sessions": with_reading_flags(args, config.sessions),
-        "prices": with_reading_flags(args, config.prices),
-    }
-    return config.model_copy(update=options)
+    config = config.with_files(args.sessions, args.prices, args.building)
+    tables = config.data_tables
+    files = {kind: table.paths for kind, table in tables.items()}
+    return config.model_copy(
+        update={
+            kind: with_reading_flags(args, kind, table, files) for kind, table in tables.items()
+        }
+    )
 
 
 def read_data(
@@ -76,7 +86,7 @@ def read_data(
 
 def require_not_input(out: Path, config: "Config", run: Path) -> None:
     """Refuse to write over a file that the command reads."""
-    inputs = [*config.sessions.paths, *config.prices.paths, run / "run.json"]
+    inputs = [run / "run.json", *(p for table in config.data_tables.values() for p in table.paths)]
     if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
         raise InputError(f"--out {out} is one of the inputs; give another name")
 

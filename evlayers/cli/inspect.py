@@ -1,22 +1,29 @@
-"""Show what evlayers understands of a file of sessions or prices."""
+"""Show what evlayers understands of a file of sessions, prices or meter readings."""
 
 import argparse
 from typing import TYPE_CHECKING, Any
 
 from evlayers.cli import console
-from evlayers.cli.reading import add_reading_flags, show_messages, with_reading_flags
+from evlayers.cli.reading import (
+    KINDS,
+    AnyOptions,
+    add_reading_flags,
+    kinds_of,
+    show_messages,
+    with_reading_flags,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from evlayers.data.readers import Prices, Sessions
+    from evlayers.data.readers import Load, Prices, Sessions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="one file, or several of a series")
     parser.add_argument(
         "--kind",
-        choices=("sessions", "prices"),
+        choices=KINDS,
         help="what the file holds (default: by its header)",
     )
     parser.add_argument("--json", action="store_true", help="print JSON")
@@ -24,10 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from evlayers.data.readers import Sessions
+    from evlayers.data.readers import Load, Sessions
 
     reading = _read(args)
-    facts = _session_facts(reading) if isinstance(reading, Sessions) else _price_facts(reading)
+    if isinstance(reading, Sessions):
+        facts = _session_facts(reading)
+    else:
+        facts = _load_facts(reading) if isinstance(reading, Load) else _price_facts(reading)
     if args.json:
         told = {"columns": reading.columns, "warnings": reading.warnings, "notes": reading.notes}
         console.print_json(facts | told | {"skipped_rows": reading.skipped})
@@ -43,24 +53,43 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _read(args: argparse.Namespace) -> "Sessions | Prices":
-    from evlayers.data.readers import PriceOptions, SessionOptions
-    from evlayers.data.readers.prices import prices_from
-    from evlayers.data.readers.session_columns import has_outcomes, looks_like_sessions
-    from evlayers.data.readers.sessions import sessions_from
+def _read(args: argparse.Namespace) -> "Sessions | Prices | Load":
+    from evlayers.data import readers
+    from evlayers.data.readers.kinds import kind_of
+    from evlayers.data.readers.options import Options
+    from evlayers.data.readers.session_columns import has_outcomes
     from evlayers.data.readers.sources import load_tables
 
-    layout = argparse.Namespace(encoding=args.encoding, separator=args.separator, sheet=args.sheet)
-    tables = load_tables(args.files, with_reading_flags(layout, SessionOptions()))
-    mapped = with_reading_flags(argparse.Namespace(column=args.column), SessionOptions()).columns
-    guess = "sessions" if mapped or looks_like_sessions(tables[0]) else "prices"
-    if (args.kind or guess) == "prices":
-        return prices_from(tables, with_reading_flags(args, PriceOptions(), alone=True), None)
-    options = with_reading_flags(args, SessionOptions(), alone=True)
-    outcomes = has_outcomes(tables[0], options)
+    def options(kind: str, plain: AnyOptions, flags: argparse.Namespace = args) -> AnyOptions:
+        return with_reading_flags(flags, kind, plain, {kind: args.files})
+
+    kind = args.kind or _kind_in_flags(args)
+    if kind in (None, "sessions"):
+        needed = {n: getattr(args, n) for n in ("encoding", "separator", "sheet", "select")}
+        plain = options(kind or "prices", Options(), argparse.Namespace(**needed))
+        table = load_tables(args.files, plain)[0]
+        kind = kind or kind_of(table)
+    if kind == "prices":
+        return readers.read_prices(args.files, options(kind, readers.PriceOptions()))
+    if kind == "building":
+        return readers.read_load(args.files, options(kind, readers.LoadOptions()))
+    given = options(kind, readers.SessionOptions())
+    table.options = given.for_file(table.file)
+    outcomes = has_outcomes(table)
+    sessions = readers.read_sessions(args.files, given, outcomes=outcomes)
     if not outcomes:
-        tables[0].notes.append("no departures or energies: fit for schedule, but not for train")
-    return sessions_from(tables, options, outcomes, None)
+        sessions.notes.append("no departures or energies: fit for schedule, but not for train")
+    return sessions
+
+
+def _kind_in_flags(args: argparse.Namespace) -> str | None:
+    """The kind of file that a role or a unit on the command line is peculiar to."""
+    for name in ("column", "unit"):
+        for given in getattr(args, name):
+            value = given.partition("=")[0].rpartition(":")[2].strip()
+            if value.lower() not in ("start", "end", "hour", "wh", "kwh", "mwh"):
+                return kinds_of(name, value)[0]
+    return None
 
 
 def _utc(moment: "pd.Timestamp") -> str | None:
@@ -92,23 +121,39 @@ def _session_facts(sessions: "Sessions") -> dict[str, Any]:
     }
 
 
-def _price_facts(prices: "Prices") -> dict[str, Any]:
-    frame = prices.frame
+def _series_facts(kind: str, series: "Prices | Load") -> tuple[dict[str, Any], "pd.Series"]:
+    """What prices and loads have in common, and the minutes of each interval."""
+    frame = series.frame
     minutes = (frame["end"] - frame["start"]).dt.total_seconds() / 60
+    return {
+        "kind": kind,
+        "rows": len(frame),
+        "skipped": sum(map(len, series.skipped.values())),
+        "start": _utc(frame["start"].min()),
+        "end": _utc(frame["end"].max()),
+        "timezone": series.timezone,
+        "step_minutes": sorted({round(step) for step in minutes.value_counts().index[:4]}),
+    }, minutes
+
+
+def _load_facts(load: "Load") -> dict[str, Any]:
+    (facts, minutes), kw = _series_facts("building", load), load.frame["kw"]
+    return facts | {
+        "energy_kwh": _rounded((kw * minutes).sum() / 60, 3),
+        "mean_kw": _rounded((kw * minutes).sum() / minutes.sum(), 3),
+        "peak_kw": _rounded(kw.max(), 3),
+    }
+
+
+def _price_facts(prices: "Prices") -> dict[str, Any]:
+    (facts, minutes), frame = _series_facts("prices", prices), prices.frame
 
     def mean(price: "pd.Series") -> float | None:
         covered = minutes[price.notna()].sum()
         return _rounded((price * minutes).sum() / covered, 10) if covered else None
 
     price = frame["forecast"].fillna(frame["actual"])
-    return {
-        "kind": "prices",
-        "rows": len(frame),
-        "skipped": sum(map(len, prices.skipped.values())),
-        "start": _utc(frame["start"].min()),
-        "end": _utc(frame["end"].max()),
-        "timezone": prices.timezone,
-        "step_minutes": [round(step) for step in sorted(minutes.value_counts().index[:4])],
+    return facts | {
         "currency": prices.currency,
         "mean_per_kwh": mean(price),
         "min_per_kwh": _rounded(price.min(), 10),

@@ -12,13 +12,14 @@ from pydantic import ValidationError, model_validator
 
 from evlayers.config import tables
 from evlayers.config.control_tables import BillTable, ControlTable
-from evlayers.config.data_tables import PricesTable, SessionsTable
+from evlayers.config.data_tables import BuildingTable, Files, PricesTable, SessionsTable
 from evlayers.config.schema import Table, explain
 from evlayers.data.readers import Tariff
 from evlayers.errors import InputError
 
 Paths = Sequence[str | os.PathLike[str]] | str | os.PathLike[str]
 
+DATA = ("sessions", "prices", "building")
 _LARGEST_FILE = 2**22
 # UTF-32 comes first, as its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -36,6 +37,7 @@ class Config(Table):
     costs: tables.CostsTable = tables.CostsTable()
     sessions: SessionsTable = SessionsTable()
     prices: PricesTable = PricesTable()
+    building: BuildingTable | None = None
     tariff: Tariff | None = None
     split: tables.SplitTable = tables.SplitTable()
     model: tables.ModelTable = tables.ModelTable()
@@ -56,14 +58,31 @@ class Config(Table):
         """A checked copy with `changes`, nested like the file. Another `set` replaces its table."""
         return _checked(_merged(self.model_dump(), changes), "config")
 
-    def with_files(self, sessions: Paths | None = None, prices: Paths | None = None) -> "Config":
-        """A copy that reads these files. A price file takes the place of a tariff."""
+    def with_files(
+        self,
+        sessions: Paths | None = None,
+        prices: Paths | None = None,
+        building: Paths | None = None,
+    ) -> "Config":
+        """A copy that reads these files. A price file takes the place of a tariff.
+
+        The options of a file that is replaced hold for a new one only if that has the same layout.
+        """
         changes: dict[str, Any] = {"tariff": None} if prices else {}
-        for name, given in (("sessions", sessions), ("prices", prices)):
+        for name, given in zip(DATA, (sessions, prices, building), strict=True):
             if given:
                 paths = [given] if isinstance(given, str | os.PathLike) else given
-                changes[name] = {"path": [Path(os.path.abspath(path)) for path in paths]}
-        return self.updated(changes)
+                changes[name] = (getattr(self, name) or BuildingTable()).with_paths(paths)
+        return _checked(self.model_dump() | changes, "config")
+
+    def with_layouts(self) -> "Config":
+        """A copy to save, which still knows how its files were laid out once they are gone."""
+        return self.model_copy(update={n: t.with_layouts() for n, t in self.data_tables.items()})
+
+    @property
+    def data_tables(self) -> dict[str, Files]:
+        """The tables that name files, by their keys."""
+        return {name: table for name in DATA if (table := getattr(self, name)) is not None}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -126,11 +145,10 @@ def load_config(path: str | os.PathLike[str]) -> Config:
         )
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
     config = _checked(values, str(path))
-    sessions, prices = (
-        [path.parent / os.path.expanduser(name) for name in table.path]
-        for table in (config.sessions, config.prices)
-    )
-    return config.with_files(sessions, prices)
+    for name, table in config.data_tables.items():
+        paths = [os.path.abspath(path.parent / os.path.expanduser(file)) for file in table.path]
+        config = config.updated({name: {"path": paths}})
+    return config
 
 
 def _checked(values: Mapping[str, Any], source: str) -> Config:

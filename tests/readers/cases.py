@@ -1,7 +1,10 @@
 """Shorthands for the readers' tests. All data in these tests is made up."""
 
+import json
+
 import pandas as pd
 
+from evlayers.cli import main
 from evlayers.data.readers import PriceOptions, SessionOptions, read_prices, read_sessions
 
 HEADER = "station,arrival,departure,energy_kwh"
@@ -17,6 +20,11 @@ def sessions(source, outcomes=True, **options):
 
 def prices(source, **options):
     return read_prices(source, PriceOptions(**options))
+
+
+def inspect(capsys, *words):
+    assert main(["inspect", "--json", *map(str, words)]) == 0
+    return json.loads(capsys.readouterr().out)
 
 
 def utc(times):

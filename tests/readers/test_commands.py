@@ -11,15 +11,10 @@ import pytest
 from evlayers.calibration.inputs import read_files
 from evlayers.cli import main
 from evlayers.config.file import load_config
-from tests.readers.cases import LOG, lines
+from tests.readers.cases import LOG, inspect, lines
 
 EXPORTS = Path(__file__).parents[3] / "shared" / "exports"
 EXPECTED = json.loads((EXPORTS / "expected.json").read_text()) if EXPORTS.is_dir() else {}
-
-
-def inspect(capsys, *words):
-    assert main(["inspect", "--json", *map(str, words)]) == 0
-    return json.loads(capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("name", EXPECTED)

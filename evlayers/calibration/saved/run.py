@@ -108,7 +108,7 @@ class Run:
         for name, planner in self.layers.items():
             tensors |= prefixed(name, planner.state_dict())
         facts = {
-            "config": self.config.model_dump(mode="json"),
+            "config": self.config.with_layouts().model_dump(mode="json"),
             "caps": self.caps,
             "grid": self.grid,
             "split": {k: v if isinstance(v, int) else str(v) for k, v in vars(self.split).items()},

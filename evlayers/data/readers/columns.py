@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from evlayers.data.readers.options import hint
+from evlayers.data.readers.advice import hint, listing
+from evlayers.data.readers.numbers import holds_numbers
 from evlayers.data.readers.stamps import SECOND, Stamps, read_stamps
 from evlayers.data.readers.table import Mask, Table, is_text, normalise
 from evlayers.data.readers.vocabulary import UNKNOWN, concepts, key, tokens
@@ -29,17 +30,11 @@ def named_like(term: str, names: Sequence[str]) -> list[str]:
     """The names that are `term`, else that have it as words, else that have it anywhere."""
     least = 3 if term.isascii() else 2
     return (
-        [name for name in names if key(name) == key(term)]
+        [name for name in names if name == term]
+        or [name for name in names if key(name) == key(term)]
         or [name for name in names if _has_words(name, term)]
         or [name for name in names if len(key(term)) >= least and key(term) in key(name)]
     )
-
-
-def listing(names: Iterable[object], most: int = 20) -> str:
-    """Some names in quotes, for a message."""
-    names = list(names)
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(repr(str(name)[:60]) for name in names[:most]) + more
 
 
 def rank(name: str, rules: Sequence[str]) -> tuple[bool, int] | None:
@@ -80,17 +75,15 @@ class Columns:
     """Hands out the columns of one table, each for one role.
 
     Attributes:
-        given: the user's own mapping, which overrides the rules.
-        used: the columns of each role found so far.
+        used: the columns of each role found so far. The user's own mapping overrides the rules.
     """
 
     table: Table
-    given: Mapping[str, str | list[str]]
     used: dict[str, list[str]] = field(default_factory=dict)
     _samples: dict[str, Stamps] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for role, names in self.given.items():
+        for role, names in self.table.options.columns.items():
             found = self._look_up([names] if isinstance(names, str) else names)
             if found is None and isinstance(names, str):
                 found = self._look_up(names.split("+"))
@@ -99,6 +92,7 @@ class Columns:
 
     def _look_up(self, names: list[str]) -> list[str] | None:
         known = {key(name): name for name in reversed(self.table.cells.columns)}
+        known = {name[7:]: name for name in known.values() if name.startswith("column ")} | known
         found = [name if name in self.table.cells else known.get(key(name), "") for name in names]
         return found if all(found) and len(found) in (1, 2) else None
 
@@ -107,6 +101,17 @@ class Columns:
         """The columns that have no role yet."""
         taken = {name for names in self.used.values() for name in names}
         return [name for name in self.table.cells if name not in taken]
+
+    @property
+    def numeric(self) -> list[str]:
+        """The free columns that hold numbers."""
+        return [name for name in self.free if holds_numbers(self.table, name)]
+
+    @property
+    def timed(self) -> list[str]:
+        """The free columns that hold a date with a time of day."""
+        found = {name: self._sample(name) for name in self.free[:100]}
+        return [n for n, s in found.items() if s.dated.any() and not np.isnat(s.clock).all()]
 
     def matching(self, rules: Sequence[str], exact: bool = False) -> list[str]:
         """The free columns that the rules take, best first; if `exact`, no unknown words."""
@@ -119,16 +124,24 @@ class Columns:
             self.used[role] = names[:1]
         return self.used[role][0] if role in self.used else None
 
-    def only_best(self, role: str, scores: Mapping[str, tuple[object, ...]]) -> list[str]:
-        """The column with the lowest score. Two that tie must hold the same."""
+    def only_best(
+        self, role: str, scores: Mapping[str, tuple[object, ...]], before: str = "", after: str = ""
+    ) -> list[str]:
+        """The column with the lowest score. Two that tie must hold the same.
+
+        Args:
+            before, after: the other half of a date and a time of day, for the advice.
+        """
         if role in self.used or not scores:
             return []
         lowest = min(scores.values())
         best = [name for name, score in scores.items() if score == lowest]
         if not all(self.table.cells[name].equals(self.table.cells[best[0]]) for name in best[1:]):
+            choice = "+".join(filter(None, (before, best[0], after)))
+            choice = f"{'start' if role == 'time' else role}={choice}"
             raise self.table.error(
                 f"the {role.replace('_', ' ')} could be in any of {listing(best)}. "
-                f"Choose with {hint('columns', repr(f'{role}={best[0]}'))}"
+                f"Choose with {hint('columns', choice)}"
             )
         return best[:1]
 
@@ -166,9 +179,11 @@ class Columns:
                 dates[name] = (timeless, place, not absolute, absolute * len(dates))
             elif (~np.isnat(stamps.clock)).mean() >= 0.3:
                 clocks[name] = (place, not absolute)
-        found = self.only_best(role, dates)
-        if not found or dates[found[0]][0]:
-            found += self.only_best(role, clocks)
+        timeless = all(score[0] for score in dates.values())
+        clock = min(clocks, key=clocks.__getitem__, default="") if timeless else ""
+        found = self.only_best(role, dates, after=clock)
+        if timeless:
+            found += self.only_best(role, clocks, before="".join(found))
         if not found and or_empty:
             found = self.matching(rules, exact=True)[:1]
         if found:
@@ -194,10 +209,16 @@ class Columns:
         parts = [read_stamps(self.table.cells[name]) for name in self.used[role]]
         return parts[-1].on(parts[0]) if len(parts) > 1 else parts[0]
 
-    def missing(self, what: str, role: str) -> InputError:
+    def missing(self, what: str, role: str, fitting: list[str], remark: str = "") -> InputError:
+        """A refusal that offers the option only if some column is `fitting` for the role."""
+        advice = "Export the file with one"
+        if fitting:
+            advice = f"If it is one of {listing(fitting, 8)}" if fitting[1:] else "If it is there"
+            advice += f", name it as in {hint('columns', f'{role}={fitting[0]}')}"
+        nameless = "no header, and " * self.table.nameless
         return self.table.error(
-            f"found no column with {what} among {listing(self.table.cells)}. "
-            f"Name it with {hint('columns', f'{role}=NAME')}"
+            f"found {nameless}no column with {what} among {listing(self.table.cells)}. "
+            f"{remark or advice}"
         )
 
     def rows_named(self, term: str, names: Iterable[str], loosely: bool = False) -> Mask | None:

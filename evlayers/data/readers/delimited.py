@@ -12,7 +12,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
-from evlayers.data.readers.options import Options, hint
+from evlayers.data.readers.advice import hint
+from evlayers.data.readers.options import Options
 from evlayers.data.readers.table import (
     HEAD_ROWS,
     Header,
@@ -50,10 +51,10 @@ def to_utf8(name: str, data: bytes, options: Options) -> tuple[bytes, list[str]]
     except UnicodeError as error:
         row = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         if encoding:
-            raise InputError(
-                f"{name}: row {row} is not {encoding} text. Name the encoding with "
-                + hint("encoding")
-            ) from None
+            advice = "Export it again"
+            if encoding == options.encoding:
+                advice = f"Change or remove {hint('encoding')}"
+            raise InputError(f"{name}: row {row} is not {encoding} text. {advice}") from None
         # Digits are the same in every code page, so only names depend on this guess.
         page = max(_CODE_PAGES, key=lambda page: _legibility(data[:20_000], page))
         data = _decode(data, page).encode()
@@ -62,10 +63,7 @@ def to_utf8(name: str, data: bytes, options: Options) -> tuple[bytes, list[str]]
             f"if names look wrong, set {hint('encoding')}"
         ]
     if re.search(rb"[\x01-\x08].*[\x01-\x08]", data[:2000], re.DOTALL):
-        raise InputError(
-            f"{name}: this is not a table. Save it as CSV, xlsx, Parquet or JSON, "
-            f"or name its encoding with {hint('encoding')}"
-        )
+        raise InputError(f"{name}: this is not a table. Save it as CSV, xlsx, Parquet or JSON")
     return data.replace(codecs.BOM_UTF8, b"").replace(b"\0", b"").removesuffix(b"\x1a"), notes
 
 
@@ -106,6 +104,9 @@ def _dialect(head: str, separator: str | None) -> tuple[str, Header, int] | None
             widths = [len(row) for row in records[header.height :] if any(row)]
             width = mode(widths or [len(header.names)])
             score = header.score * min(width / len(header.names), len(header.names) / width) ** 2
+            if not header.score:  # without names, the mark that leaves no other within a cell
+                first = "".join(records[header.height])
+                score = 0.5 / (1 + len(re.findall("[;\t|]", first)) + 1 / width)
             if score > best_score:
                 best, best_score = (mark, header, width), score
     return best
@@ -118,9 +119,13 @@ def read_delimited(name: str, data: bytes, options: Options) -> Table:
     head = data[:_HEAD_BYTES].decode(errors="ignore")
     found = _dialect(head, options.separator)
     if found is None:
+        marks = [m for m in ",;\t|~^# " if (other := _dialect(head, m)) and other[1].score > 4]
+        advice = "Save it as CSV, with a row of names"
+        if marks:
+            advice = f"Set {hint('separator', marks[0].replace(chr(9), 'tab'))}"
         raise InputError(
-            f"{name}: found no header with two or more column names; the file begins "
-            f"{head.strip()[:60]!r}. Add a row of names, or set {hint('separator')}"
+            f"{name}: found no header, and no rows of two or more columns; the file begins "
+            f"{head.strip()[:60]!r}. {advice}"
         )
     separator, header, width = found
     check_size(name, 0, max(width, len(header.names)))

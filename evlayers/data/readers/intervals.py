@@ -1,13 +1,17 @@
-"""The interval in UTC for which each row of a table of prices holds."""
+"""The interval in UTC for which each row of a table of prices or loads holds."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from evlayers.data.readers.advice import hint
 from evlayers.data.readers.columns import Columns, split_ranges
 from evlayers.data.readers.date_order import in_order, settle_dates
-from evlayers.data.readers.options import PriceOptions, hint
+from evlayers.data.readers.layouts import SIDES, counts
+from evlayers.data.readers.options import SeriesOptions
+from evlayers.data.readers.spacing import holes, lengths, misfits
 from evlayers.data.readers.stamps import (
     DAY,
     HOUR,
@@ -20,64 +24,33 @@ from evlayers.data.readers.stamps import (
     Times,
     read_stamps,
 )
-from evlayers.data.readers.table import Mask, Table
+from evlayers.data.readers.table import Mask
 from evlayers.data.readers.vocabulary import concepts, key
 from evlayers.data.readers.zones import Clock
 
-_WHEN = "date time hour period settlement second"
-_ANY_TIME = [f"{word} | {_WHEN}" for word in ("time", "date", "hour", "period")]
 SKIPPED_HOUR = "the time is in the hour that the clock skips in spring"
-_SIDES = ("time", "start", "end")
 _TICK = np.timedelta64(1, "us")
 
 
-def find_time_columns(columns: Columns) -> list[str]:
-    """The columns for start, end, time (which may be either), and a numbered hour or quarter."""
-    table = columns.table
-
-    def found() -> list[str]:
-        return [name for role in _SIDES for name in columns.used.get(role, [])]
-
-    def dated() -> bool:
-        return any(columns.has_dates(role) for role in _SIDES if role in columns.used)
-
-    for side in ("start", "end"):
-        columns.take_time(side, [f"{side} | {_WHEN}"])
-    if not dated():
-        columns.take_time("time", _ANY_TIME)
-    if not dated():  # in a language that is not known, or under no name at all
-        clock = columns.used.pop("time", [])
-        among = [name for name in columns.free[:20] if not concepts(name) & {"other", "price"}]
-        if not columns.take_time("time", [], among=among):
-            columns.take("time", clock or columns.matching(_ANY_TIME, exact=True))
-    if not found():
-        raise columns.missing("the time of each price", "start")
-    if not any(columns.has_clocks(role) for role in _SIDES if role in columns.used):
-        rules = [f"{word} | start end settlement id time" for word in ("hour", "period", "time id")]
-        for role, own in (("hour", rules), ("quarter", rules[1:2])):
-            names = columns.matching(own, exact=True)
-            columns.take(role, [name for name in names if np.isfinite(_count(table, name)).any()])
-    return found() + columns.used.get("hour", []) + columns.used.get("quarter", [])
-
-
-def _count(table: Table, name: str) -> np.ndarray:
-    """A column of numbered hours or periods, such as 7, H07 or 02X."""
-    codes, distinct = pd.factorize(table.labels(name))
-    digits = pd.Series(distinct).str.extract(r"^[A-Za-z]{0,2} ?(\d{1,3})[A-Za-z*]?$")[0]
-    return np.append(digits.astype(float), np.nan)[codes]
-
-
 class Intervals:
-    """Reads the times of one table, and places the rows of each of its series."""
+    """Reads the times of one table, and places the rows of each of its series.
 
-    def __init__(
-        self, columns: Columns, clock: Clock, options: PriceOptions, order: str | None
-    ) -> None:
-        self.columns, self.clock, self.options = columns, clock, options
-        self.table = columns.table
+    Attributes:
+        written: the side of its interval that a lone time was taken for.
+        looks: the side that the table itself points to, if any.
+        assumed: nothing said which side it is.
+    """
+
+    def __init__(self, columns: Columns, clock: Clock, order: str | None) -> None:
+        self.columns, self.clock, self.table = columns, clock, columns.table
+        self.options = cast(SeriesOptions, self.table.options)
+        self.written: str | None = None
+        self.looks: str | None = None
+        self.assumed = False
+        self.repeated: Times = np.array([], "datetime64[us]")
         self.sides: dict[str, Stamps] = {}
         self.names: dict[str, list[str]] = {}
-        for role in _SIDES:
+        for role in SIDES:
             if role in columns.used:
                 self._read(role)
         if "time" in self.sides and len(self.sides) > 1:  # a date, beside times of day
@@ -101,7 +74,7 @@ class Intervals:
         ranges = split_ranges(cells)
         roles = {"start": ranges[0], "end": ranges[1]} if ranges else {role: cells}
         for side, text in roles.items():
-            stamps = read_stamps(text)
+            stamps = read_stamps(text, hours=25)
             if len(names) > 1:
                 stamps = stamps.on(read_stamps(self.table.cells[names[0]]))
             self.sides[side], self.names[side] = stamps, names
@@ -116,50 +89,114 @@ class Intervals:
         early, late = self.clock.place(trial, self.names[self.role])
         return bool((early < late)[doubled].all())
 
-    def place(self, rows: Mask) -> tuple[Times, Times, dict[str, Mask]]:
-        """Start and end of the given rows (NaT elsewhere), and why some have none."""
+    def place(self, rows: Mask, filled: Mask) -> tuple[Times, Times, dict[str, Mask]]:
+        """Start and end of the given rows (NaT elsewhere), and why some have none.
+
+        Args:
+            filled: those of the rows that have a value.
+        """
         stamps = self.sides[self.role]
         unreadable = np.isnat(stamps.wall)
         if "hour" in self.columns.used:
-            start, end, unreadable = self._numbered(stamps, rows)
-        elif len(self.sides) == 2:
-            start = self._instants(stamps, rows)
-            end = self._ends(start)
-        elif self._label(stamps, rows) == "start":
-            start = self._instants(stamps, rows)
-            end = start + self._lengths(start, forwards=True)
+            start, end, unreadable, beyond = self._numbered(stamps, rows)
         else:
-            # At a clock change, some publishers label an end by the old clock and some by the new.
-            before = self._instants(replace(stamps, clock=stamps.clock - _TICK), rows) + _TICK
-            end = min(before, self._instants(stamps, rows), key=_misfits)
-            start = end - self._lengths(end, forwards=False)
+            stamps, length = self._counted(stamps, rows)
+            beyond = stamps.clock > length - _TICK * (len(self.sides) == 2)
+            start, end = self._written(stamps, rows & ~beyond, length)
         faults = {}
         if (unreadable & rows).any():
             example = self.table.quote(self.names[self.role], unreadable & rows)
             faults[f"no real date and time, as in {example}"] = unreadable & rows
-        faults[SKIPPED_HOUR] = rows & np.isnat(start) & ~unreadable
+        faults["the day has no such hour"] = beyond & rows
+        faults[SKIPPED_HOUR] = rows & np.isnat(start) & ~unreadable & ~beyond
         faults["the interval does not end after its start"] = rows & ~(end > start)
+        if (faults[SKIPPED_HOUR] & filled).any():
+            self.clock.doubt("there is a value for an hour that the clock skips")
+        elif self._passes_once(start[filled], end[filled]):
+            self.clock.doubt("the hour that the clock repeats is there only once")
+        if (beyond & filled).any():
+            self.table.warn("a day has more hours than in the time zone used, which may be wrong")
         return start, end, faults
 
-    def _label(self, stamps: Stamps, rows: Mask) -> str:
+    def _written(self, stamps: Stamps, rows: Mask, length: Spans) -> tuple[Times, Times]:
+        """Rows that have a time of day, on days of this `length`."""
+        if len(self.sides) == 2:
+            start = self._instants(stamps, rows)
+            return start, self._ends(start, np.where(length == DAY, NO_SPAN, stamps.offset))
+        self.written = self._label(stamps, rows, length)
+        if self.written == "start":
+            start = self._instants(stamps, rows)
+            return start, start + self._lengths(start, forwards=True)
+        # At a clock change, some publishers label an end by the old clock and some by the new.
+        before = self._instants(replace(stamps, clock=stamps.clock - _TICK), rows) + _TICK
+        end = min(before, self._instants(stamps, rows), key=misfits)
+        return end - self._lengths(end, forwards=False), end
+
+    def _midnights(self, dates: Stamps) -> tuple[Times, Times]:
+        """The instants at which each row's day begins and ends."""
+        zero = np.zeros_like(dates.clock)
+        begins, ends = (
+            self.clock.place(replace(dates, clock=zero + n * DAY), self.names[self.role])[0]
+            for n in (0, 1)
+        )
+        return begins, ends
+
+    def _counted(self, stamps: Stamps, rows: Mask) -> tuple[Stamps, Spans]:
+        """Times, and the time of day at which each row's day ends.
+
+        On the days of clock changes some markets count the time since midnight, up to 23:00 or
+        25:00. Such a day keeps the offset that it began with.
+        """
+        length = np.full(len(rows), DAY)
+        if len(self.names[self.role]) == 1:
+            return stamps, length
+        begins, ends = self._midnights(stamps)
+        offset = stamps.offset.copy()
+        for day in np.unique(stamps.day[rows & (abs(ends - begins - DAY) > 0 * HOUR)]):
+            own = rows & (stamps.day == day) & ~np.isnat(stamps.clock)
+            clocks, lasts = np.unique(stamps.clock[own]), np.nanmax((ends - begins)[own], initial=0)
+            steps = np.unique(np.diff(clocks))
+            whole = len(steps) == 1 and len(clocks) * steps[0] == lasts
+            if whole or (lasts > DAY and (clocks > DAY - _TICK * (len(self.sides) == 2)).any()):
+                offset[own], length[own] = day - begins[own], lasts
+        return replace(stamps, offset=offset), length
+
+    def _passes_once(self, start: Times, end: Times) -> bool:
+        """Whether just an hour is missing, right at a time that the clock repeats."""
+        if len(self.repeated) == 0:
+            return False
+        start, end = np.sort(start), np.sort(end)
+        missing = end[:-1][start[1:] - end[:-1] == HOUR]
+        return bool((abs(missing[:, None] - np.unique(self.repeated)) <= HOUR).any())
+
+    def _label(self, stamps: Stamps, rows: Mask, length: Spans) -> str:
         """Whether a lone time marks the start or the end of its interval."""
+        name = self.names[self.role][-1]
+        times = np.unique(stamps.wall[rows & ~np.isnat(stamps.wall)])
+        # A settlement is dated when its interval is over.
+        stated = (stamps.clock == length)[rows].any() or key(name) in ("settlementdate", "he")
+        if self.role != "time" or stated:
+            self.looks = "end" if self.role == "time" else self.role
+        elif len(times) > 2:
+            first, last = (t - t.astype("datetime64[D]") for t in (times[0], times[-1]))
+            step = np.median(np.diff(times))
+            if last == 0 * HOUR < first <= step:
+                self.looks = "end"
+            elif first == 0 * HOUR < DAY - last <= step <= HOUR:
+                self.looks = "start"
         if self.options.label or self.role != "time":
             return self.options.label or self.role
-        name = self.names["time"][-1]
-        times = np.unique(stamps.wall[rows & ~np.isnat(stamps.wall)])
-        midnights = times.astype("datetime64[D]")
-        # A settlement is dated when its interval is over.
-        if (stamps.clock == DAY).any() or key(name) in ("settlementdate", "he"):
+        if stated:
             self.table.notes.append(f"{name!r} was read as the end of each interval")
             return "end"
-        if len(times) > 2 and times[-1] == midnights[-1]:
-            step = times[1] - times[0]
-            if times[0] - midnights[0] == step:
-                raise self.table.error(
-                    f"the times in {name!r} run from one step after midnight up to midnight, so "
-                    f"they may mark the ends of intervals. Say so with {hint('label', 'end')}, "
-                    "or else --label start"
-                )
+        if self.looks == "end":
+            raise self.table.error(
+                f"the times in {name!r} run from one step after midnight up to midnight, so they "
+                f"may mark the ends of intervals. Say which with {hint('label', 'end', 'start')}"
+            )
+        self.assumed = self.looks is None
+        if self.assumed:
+            self.table.assume("label", "start")
         return "start"
 
     def _instants(self, stamps: Stamps, rows: Mask) -> Times:
@@ -169,6 +206,7 @@ class Intervals:
         doubled = np.flatnonzero(rows & (early < late))
         if len(doubled) == 0:
             return instants
+        self.repeated = np.append(self.repeated, late[doubled])
         if flags := [name for name in self.table.cells if "repeat" in concepts(name)]:
             flag = self.table.labels(flags[0]).iloc[doubled].str.lower()
             second = doubled[flag.isin(["y", "yes", "true", "1"]).to_numpy()]
@@ -178,22 +216,22 @@ class Intervals:
             doubled = doubled[::-1] if falling > rising else doubled
             passes = pd.Series(doubled).groupby(early[doubled]).cumcount().to_numpy()
             second = doubled[passes % 2 == 1]
-            warning = (
-                "the rows are not in order of time, so the two passes of the hour that the clock "
-                f"repeats may be exchanged ({self.table.rows(rows & (early < late))}). "
-                "Give the times offsets to be sure"
-            )
-            unsorted = min(rising, falling) > 1 + len(steps) / 10
-            if len(second) and unsorted and warning not in self.table.warnings:
-                self.table.warnings.append(warning)
+            if len(second) and min(rising, falling) > 1 + len(steps) / 10:
+                self.table.warn(
+                    "the rows are not in order of time, so the two passes of the hour that the "
+                    f"clock repeats may be exchanged ({self.table.rows(rows & (early < late))}). "
+                    "Give the times offsets to be sure"
+                )
         instants[second] = late[second]
         return instants
 
-    def _ends(self, start: Times) -> Times:
+    def _ends(self, start: Times, offset: Spans) -> Times:
+        """The written ends. Where `offset` is known, it is theirs."""
         first, last = self.sides["start"], self.sides["end"]
         wraps = (last.wall <= first.wall) & (last.day == first.day)
         wraps &= (last.clock == 0 * HOUR) | (self.undated_ends & (first.wall - last.wall > HOUR))
-        last = replace(last, day=last.day + wraps * DAY)
+        offset = np.where(np.isnat(offset) | wraps, last.offset, offset)
+        last = replace(last, day=last.day + wraps * DAY, offset=offset)
         early, late = self.clock.place(last, self.names["end"])
         # Around a clock change the end may be written by either clock: take the nearest reading.
         on_the_wall = last.wall - first.wall
@@ -206,20 +244,29 @@ class Intervals:
                 length = np.where(inclusive, length + short, length)
         return start + length
 
-    def _numbered(self, dates: Stamps, rows: Mask) -> tuple[Times, Times, Mask]:
-        """Rows that have a date and the number of an hour, or of a shorter period, of that day."""
+    def _numbered(self, dates: Stamps, rows: Mask) -> tuple[Times, Times, Mask, Mask]:
+        """Rows that have a date and the number of an hour, or of a shorter period, of that day.
+
+        Returns:
+            Starts, ends, the rows that cannot be read, and those past the end of their day.
+        """
         name = self.columns.used["hour"][0]
-        number = _count(self.table, name)
-        seen = number[rows & ~np.isnan(number)]
-        if len(seen) == 0:
+        number = counts(self.table, name)
+        at = np.flatnonzero(rows & ~np.isnan(number))
+        if len(at) == 0:
             example = self.table.example(name, rows)
-            raise self.table.error(f"{example} is no number of an hour. Set {hint('columns')}")
-        passed = number - self._first_number(name, seen)
-        part = (
-            _count(self.table, self.columns.used["quarter"][0])
-            if "quarter" in self.columns.used
-            else 0
-        )
+            raise self.table.error(
+                f"{example} is no number of an hour. Change or remove {hint('columns')}"
+            )
+        seen = number[at]
+        # In 1, 2, 25, 3 the 25th hour is the second pass of the hour before it.
+        between = 1 + np.flatnonzero((seen[1:-1] == 25) & (seen[2:] == seen[:-2] + 1))
+        number[at[between]] = seen[between - 1]
+        begins, ends = self._midnights(dates)
+        whole_day = bool((seen.max() * HOUR == (ends - begins)[at]).all())
+        passed = number - self._first_number(name, seen, whole_day)
+        quarters = self.columns.used.get("quarter")
+        part = counts(self.table, quarters[0]) if quarters else 0
         if (parts := np.nanmax(part)) > 1:
             step = (self.options.step_minutes or (15 if parts <= 4 else 5)) * MINUTE
             since = passed * HOUR + (part - 1) * step
@@ -227,26 +274,33 @@ class Intervals:
             step = self._period_minutes(name, seen.max()) * MINUTE
             since = passed * step
         # Some markets number hours by the clock, and some count those that have passed.
-        midnight = self._instants(replace(dates, clock=np.zeros_like(since)), rows)
         by_clock = self._instants(replace(dates, clock=since), rows)
-        start = min(by_clock, midnight + since, key=lambda t: _misfits(t) + _holes(t, step))
-        return start, start + step, np.isnat(dates.day + since)
+        if (skipped := rows & np.isnat(by_clock)).any():  # numbered by its end, on the new clock
+            earlier = self._instants(replace(dates, clock=since - HOUR), skipped)
+            by_clock = np.where(skipped & ~np.isin(earlier, by_clock), earlier, by_clock)
+        counted = np.where(rows, begins + since, NO_TIME)
+        start = min(by_clock, counted, key=lambda times: misfits(times) + holes(times, step))
+        last = pd.Series(np.where(rows, since, NO_SPAN)).groupby(dates.day).transform("max")
+        start = np.where(last + step == DAY, by_clock, np.where(last >= DAY, counted, start))
+        beyond = (start >= ends) & (self.options.label != "start")
+        start[beyond] = NO_TIME
+        return start, start + step, np.isnat(dates.day + since), beyond
 
-    def _first_number(self, name: str, seen: np.ndarray) -> int:
+    def _first_number(self, name: str, seen: np.ndarray, whole_day: bool) -> int:
         """The number of a day's first period: 0 if numbers mark starts, 1 if they mark ends."""
         said = concepts(name)
-        if self.options.label:
-            return int(self.options.label == "end")
         if seen.min() == 0:
-            return 0
-        if seen.max() >= 24 or said & {"end", "period"} or key(name) == "he":
-            return 1
-        if "start" in said:
-            return 0
-        raise self.table.error(
-            f"column {name!r} does not show whether hour 1 starts or ends at 01:00. "
-            f"Say which with {hint('label', 'start or --label end')}"
-        )
+            self.looks = "start"
+        elif seen.max() >= 24 or whole_day or said & {"end", "period"} or key(name) == "he":
+            self.looks = "end"
+        elif "start" in said:
+            self.looks = "start"
+        if not (side := self.options.label or self.looks):
+            raise self.table.error(
+                f"column {name!r} does not show whether hour 1 starts or ends at 01:00. "
+                f"Say which with {hint('label', 'start', 'end')}"
+            )
+        return int(side == "end")
 
     def _period_minutes(self, name: str, last: float) -> int:
         """The length of a period, from how many make a day of 23 to 25 hours."""
@@ -264,48 +318,11 @@ class Intervals:
 
     def _lengths(self, instants: Times, forwards: bool) -> Spans:
         """How long each price holds, from the spacing of the times."""
-        known = ~np.isnat(instants)
-        times, place = np.unique(instants[known], return_inverse=True)
-        lengths = np.full(len(instants), NO_SPAN)
-        if not known.any():
-            return lengths
-        gaps = np.diff(times)[:: 1 if forwards else -1]
-        if self.options.step_minutes:
-            steps: Spans = np.full(len(times), self.options.step_minutes * MINUTE)
-        elif len(gaps) and gaps.min() <= HOUR:
-            steps = usual_steps(gaps)
-        else:
+        minutes = self.options.step_minutes
+        found = lengths(instants, forwards, minutes * MINUTE if minutes else None)
+        if found is None:
             raise self.table.error(
                 "no two times are within an hour of each other, which leaves open how long a "
-                f"price holds. Say it with {hint('step_minutes', 'N')}"
+                f"value holds. Say it with {hint('step_minutes', 'N')}"
             )
-        steps[:-1] = np.minimum(steps[:-1], gaps)
-        lengths[known] = steps[:: 1 if forwards else -1][place]
-        return lengths
-
-
-def usual_steps(gaps: Spans) -> Spans:
-    """The step in force at each of n + 1 times, given the n gaps between them.
-
-    A spacing is a step if it recurs and is at most an hour. Anything else is missing data, over
-    which no price may be stretched.
-    """
-    first = np.flatnonzero(np.append(True, gaps[1:] != gaps[:-1]))
-    size, count = gaps[first], np.diff(np.append(first, len(gaps)))
-    # Two wide gaps amid finer steps are two missing rows, not a change of step.
-    amid_finer = np.zeros(len(size), dtype=bool)
-    amid_finer[1:-1] = (size[:-2] < size[1:-1]) & (size[2:] < size[1:-1])
-    is_step = (size <= HOUR) & (count >= 2 + amid_finer)
-    if not is_step.any():
-        is_step = size == size.min()
-    steps = pd.Series(np.where(is_step, size, NO_SPAN)).ffill().bfill().to_numpy()
-    return np.append(np.repeat(steps, count), steps[-1])
-
-
-def _misfits(times: Times) -> int:
-    """How many rows a reading leaves without a time of their own."""
-    return len(times) - len(np.unique(times[~np.isnat(times)]))
-
-
-def _holes(times: Times, step: np.timedelta64) -> int:
-    return int((np.diff(np.unique(times[~np.isnat(times)])) > step).sum())
+        return found

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from evlayers.data.readers.options import hint
+from evlayers.data.readers.advice import hint
 from evlayers.data.readers.table import BLANKS, Mask, Table, is_text, normalise
 from evlayers.data.readers.vocabulary import concepts
 
@@ -15,7 +15,7 @@ _DIGIT = "[0-9]"  # \d would also take the digits of other scripts
 _EXPONENT = f"([eE][-+]?{_DIGIT}+)?"
 _PLAIN = rf"[-+]?({_DIGIT}+\.?{_DIGIT}*|\.{_DIGIT}+){_EXPONENT}"
 _MONEY = r"[$€£¥¢]|eur|usd|gbp|chf|dkk|nok|sek|ct|cents?|øre|öre|kr|c|p"
-_UNIT = rf"(?i)(?:(?:{_MONEY}) ?(?:/|per) ?)?[km]?wh[re]?|{_MONEY}"
+_UNIT = rf"(?i)(?:(?:{_MONEY}) ?(?:/|per) ?)?[km]?w(?:h[re]?)?|{_MONEY}"
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -66,14 +66,13 @@ def holds_numbers(table: Table, column: str) -> bool:
     return bool((_fits(bare, ".") | _fits(bare, ",")).mean() >= 0.5)
 
 
-def read_numbers(table: Table, column: str, decimal: str | None, large: bool = False) -> Numbers:
+def read_numbers(table: Table, column: str, large: bool = False) -> Numbers:
     """Read a column of numbers.
 
     Args:
-        decimal: the decimal mark, if the user gave it.
         large: values in the thousands are usual here, so that 1.234 may well be 1234.
     """
-    cells = table.cells[column]
+    cells, decimal = table.cells[column], table.options.decimal
     if cells.dtype.kind in "iuf":
         values = cells.to_numpy(float, na_value=np.nan)
         return Numbers(np.where(np.isinf(values), np.nan, values), np.isinf(values))
@@ -88,7 +87,7 @@ def read_numbers(table: Table, column: str, decimal: str | None, large: bool = F
     if decimal and shown and shown != decimal and fits[decimal].sum() < fits[shown].sum() / 2:
         where = table.example(column, np.append(fits[shown] & ~fits[decimal], False)[codes])
         raise table.error(
-            f"{where} does not use {decimal!r} for decimals: change {hint('decimal')}"
+            f"{where} does not use {decimal!r} for decimals: set {hint('decimal', shown)}"
         )
     mark = decimal or shown
     if mark is None:
@@ -126,11 +125,11 @@ def _settle_mark(table: Table, column: str, marked: Mask, large: bool) -> str:
         return used
     raise table.error(
         f"in {table.example(column, marked)}, {used!r} may mark decimals or thousands. "
-        f"Give the decimal mark with {hint('decimal', '. or --decimal ,')}"
+        f"Give the decimal mark with {hint('decimal', '.', ',')}"
     )
 
 
-def read_hours(table: Table, column: str, decimal: str | None) -> NDArray[np.float64]:
+def read_hours(table: Table, column: str) -> NDArray[np.float64]:
     """Durations in hours, from h:mm[:ss], "1h 20m", or numbers whose unit is in the name."""
     cells = table.cells[column]
     if cells.dtype.kind == "m":
@@ -140,10 +139,9 @@ def read_hours(table: Table, column: str, decimal: str | None) -> NDArray[np.flo
         units = [n for u, n in (("hour", 1), ("minute", 60), ("second", 3600)) if u in said]
         if len(units) != 1:
             raise table.error(
-                f"column {column!r} does not say its unit. Add (h), (min) or (s) to its name, "
-                f"or name the departure with {hint('columns', 'departure=NAME')}"
+                f"column {column!r} does not say its unit. Add (h), (min) or (s) to its name"
             )
-        return read_numbers(table, column, decimal).values / units[0]
+        return read_numbers(table, column).values / units[0]
     codes, distinct = pd.factorize(cells.astype("str"))
     parts = pd.Series(distinct, dtype="str").str.extract(
         r"(?i)^(?:(\d+) ?d[a-z]*,? ?)?(?:(\d+):(\d\d)(?::(\d\d)(?:\.\d+)?)?"

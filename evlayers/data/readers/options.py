@@ -1,14 +1,17 @@
 """What a user can say about a file where the file itself does not say it."""
 
 import datetime as dt
+import os
 import re
+from dataclasses import dataclass, field
 from functools import cache
-from typing import Literal
+from pathlib import PurePath
+from typing import Any, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
-from evlayers.data.readers.units import energy_unit, price_unit
+from evlayers.data.readers.units import energy_unit, is_load_unit, price_unit
 from evlayers.errors import InputError
 
 SessionRole = Literal[
@@ -29,6 +32,7 @@ SessionRole = Literal[
     "delivered",
 ]
 PriceRole = Literal["start", "end", "hour", "price", "forecast", "actual"]
+LoadRole = Literal["start", "end", "hour", "load", "meter"]
 DateOrder = Literal["dmy", "mdy", "ymd", "ydm"]
 
 
@@ -51,14 +55,34 @@ def find_zone(name: str) -> dt.tzinfo:
     return ZoneInfo(_zone_names()[name.lower()])
 
 
-def hint(option: str, example: str = "") -> str:
-    """How to set an option, for the end of a message."""
-    flag = "--column" if option == "columns" else f"--{option.replace('_', '-')}"
-    return f"{flag} {example}".strip() + f" (`{option}` in a config)"
+def names_file(pattern: str, file: str) -> bool:
+    """Whether `pattern` is the file's name or the end of its path. It may have wildcards."""
+    ending = [part for part in PurePath(pattern).parts if part != ".."]
+    path = PurePath(os.path.abspath(file))
+    return bool(ending) and (
+        list(path.parts[-len(ending) :]) == ending or path.match(str(PurePath(*ending)))
+    )
+
+
+@dataclass(frozen=True)
+class Handover:
+    """What becomes of the options of a config's file, where another file takes its place.
+
+    Attributes:
+        origin: the file that they were given for.
+        taken: those that hold for the new file too.
+        withheld: those that do not.
+    """
+
+    origin: str = ""
+    taken: dict[str, Any] = field(default_factory=dict)
+    withheld: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 class Options(BaseModel):
-    """The options that sessions and prices share. Each is needed only where a file is ambiguous.
+    """The options that all kinds of file share. Each is needed only where a file is ambiguous.
 
     Attributes:
         timezone: the zone of times for which the file gives none.
@@ -68,9 +92,14 @@ class Options(BaseModel):
         encoding: the text encoding.
         separator: the character between columns.
         sheet: the sheet of a workbook.
+        unit: the unit of the values.
+        columns: the column for a role. A time may take two: its date and its time of day.
+        files: options for single files, by name or by a pattern such as "real_time_*.csv".
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+    # A config's files are read beside others, and may be replaced by plainer ones.
+    in_config: ClassVar[bool] = False
 
     timezone: str | None = None
     select: str | list[str] | None = None
@@ -79,6 +108,9 @@ class Options(BaseModel):
     encoding: str | None = None
     separator: str | None = None
     sheet: str | None = None
+    unit: str | None = None
+    columns: dict[Any, str | list[str]] = Field(default_factory=dict)
+    files: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
     @field_validator("timezone")
     @classmethod
@@ -102,21 +134,61 @@ class Options(BaseModel):
             raise ValueError(f"{mark!r} cannot separate columns: give one mark, such as ; or tab")
         return mark
 
+    @field_validator("files")
+    @classmethod
+    def _options_of_files(cls, files: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        known = cls.option_names()
+        for name, given in files.items():
+            if unknown := [key for key in given if key not in known]:
+                raise ValueError(f"{name!r} has the key {unknown[0]}: give {', '.join(known)}")
+            try:
+                cls.model_validate(given)
+            except ValidationError as error:
+                fault = error.errors()[0]
+                reason = fault["msg"].removeprefix("Value error, ")
+                raise ValueError(f"{fault['loc'][0]} of {name!r}: {reason}") from None
+        return files
+
+    @classmethod
+    def option_names(cls) -> list[str]:
+        """The fields that say how to read a file."""
+        return [name for name in cls.model_fields if name not in ("files", "path", "earlier")]
+
     @property
     def selected(self) -> list[str]:
         """`select` as a list."""
         return [self.select] if isinstance(self.select, str) else self.select or []
 
+    @property
+    def shared(self) -> dict[str, Any]:
+        """The options that are set for all files."""
+        return self.model_dump(include=set(self.option_names()), exclude_defaults=True)
+
+    def own(self, file: str) -> dict[str, Any]:
+        """The options that are set for this file."""
+        return overlaid(*(given for name, given in self.files.items() if names_file(name, file)))
+
+    def for_file(self, file: str, taken: dict[str, Any] | None = None) -> Self:
+        """A file's options: its own, then the shared ones, then any `taken` from another."""
+        values = overlaid(taken or {}, self.shared, self.own(file))
+        return self.model_validate(values).model_copy(update={"files": self.files})
+
+    def handover(self, file: str) -> Handover:
+        """Nothing, except in a config whose files were replaced."""
+        return Handover()
+
+
+def overlaid(*layers: dict[str, Any]) -> dict[str, Any]:
+    """Options, each from the last of `layers` that has it. Columns count role by role."""
+    values = {name: value for layer in layers for name, value in layer.items()}
+    if "columns" in values:
+        values["columns"] = {r: c for layer in layers for r, c in layer.get("columns", {}).items()}
+    return values
+
 
 class SessionOptions(Options):
-    """How to read sessions.
+    """How to read sessions. `unit` is that of energy: kWh, Wh or MWh."""
 
-    Attributes:
-        unit: the unit of energy: kWh, Wh or MWh.
-        columns: the column for a role. A time may take two: its date and its time of day.
-    """
-
-    unit: str | None = None
     columns: dict[SessionRole, str | list[str]] = Field(default_factory=dict)
 
     @field_validator("unit")
@@ -127,26 +199,41 @@ class SessionOptions(Options):
         return unit
 
 
-class PriceOptions(Options):
-    """How to read prices.
+class SeriesOptions(Options):
+    """The options of values that each hold for an interval.
 
     Attributes:
-        unit: such as EUR/MWh or ct/kWh.
-        columns: the column for a role. A time may take two: its date and its time of day.
         label: whether a lone time marks the start or the end of its interval.
-        step_minutes: how long a price holds, where the file gives no ends.
-        duplicates: which price to take where the source has several for one time.
+        step_minutes: how long a value holds, where the file gives no ends.
+        duplicates: which value to take where the source has several for one time.
     """
 
-    unit: str | None = None
-    columns: dict[PriceRole, str | list[str]] = Field(default_factory=dict)
     label: Literal["start", "end"] | None = None
     step_minutes: int | None = Field(default=None, gt=0, le=366 * 24 * 60)
     duplicates: Literal["first", "last", "mean"] | None = None
+
+
+class PriceOptions(SeriesOptions):
+    """How to read prices. `unit` is such as EUR/MWh or ct/kWh."""
+
+    columns: dict[PriceRole, str | list[str]] = Field(default_factory=dict)
 
     @field_validator("unit")
     @classmethod
     def _known_unit(cls, unit: str | None) -> str | None:
         if unit is not None and price_unit(unit, strict=True) is None:
             raise ValueError(f"{unit!r} is not a unit of price: write it like EUR/MWh or ct/kWh")
+        return unit
+
+
+class LoadOptions(SeriesOptions):
+    """How to read a building's meter. `unit` is kW, W or MW, or kWh, Wh or MWh an interval."""
+
+    columns: dict[LoadRole, str | list[str]] = Field(default_factory=dict)
+
+    @field_validator("unit")
+    @classmethod
+    def _known_unit(cls, unit: str | None) -> str | None:
+        if unit is not None and not is_load_unit(unit):
+            raise ValueError(f"{unit!r} is not a unit of load: write kW, W, MW, kWh, Wh or MWh")
         return unit

@@ -3,18 +3,19 @@
 import numpy as np
 import pandas as pd
 
-from evlayers.data.readers.options import find_zone, hint
-from evlayers.data.readers.results import list_rows
+from evlayers.data.readers.advice import hint, list_rows
+from evlayers.data.readers.options import find_zone
 from evlayers.data.readers.stamps import DAY, HOUR, MINUTE, swap_day_and_month
 
 LONG_STAY = 14 * DAY
 MOST_KWH = 1000  # above the largest lorry's battery
 MOST_KW = 1500  # above megawatt charging
+_SWAPPED: dict[str | None, str] = {"dmy": "mdy", "mdy": "dmy", "ydm": "ymd"}
 _STRONG_CURRENCIES = (None, "EUR", "USD", "$", "GBP", "CHF", "AUD", "CAD", "NZD")
 
 
-def doubt_sessions(frame: pd.DataFrame, timezone: str | None) -> list[str]:
-    """Warnings about one file's sessions."""
+def doubt_sessions(frame: pd.DataFrame, timezone: str | None, order: str | None) -> list[str]:
+    """Warnings about one file's sessions, whose dates were read in `order`."""
     doubts = []
 
     def rows(mask: np.ndarray) -> str:
@@ -38,7 +39,7 @@ def doubt_sessions(frame: pd.DataFrame, timezone: str | None) -> list[str]:
         if ((end > start) & (end - start < 4 * DAY)).mean() > 0.5:
             cause = (
                 "Day and month are probably swapped, since overnight stays then last a month. "
-                f"Set {hint('date_order')}: ydm reads 2024-02-01 as 2 January"
+                f"Exchange them with {hint('date_order', _SWAPPED.get(order, 'ydm'))}"
             )
         doubts.append(
             f"stays last up to {stay[long].max() / DAY:,.0f} days ({rows(long)}). {cause}"
@@ -56,16 +57,12 @@ def doubt_sessions(frame: pd.DataFrame, timezone: str | None) -> list[str]:
     for name in ("energy_kwh", "declared_energy_kwh"):
         energy, what = frame[name].to_numpy(), name.removesuffix("_kwh").replace("_", " ")
         typical = np.median(energy[energy > 0]) if (energy > 0).any() else np.nan
-        if typical > MOST_KWH / 2:
-            doubts.append(
-                f"the typical {what} is {typical:,.0f} kWh. It is probably in Wh: "
-                f"set {hint('unit', 'Wh')}"
-            )
-        elif typical < 0.1:
-            doubts.append(
-                f"the typical {what} is only {typical:.2g} kWh. Its unit is probably wrong: "
-                f"check {hint('unit')}"
-            )
+        if typical > MOST_KWH / 2 or typical < 0.1:
+            cause = "It is probably in Wh" if typical > 1 else "Its unit is probably wrong"
+            remedy = "put the right unit in the column's name"
+            if name == "energy_kwh":
+                remedy = f"set {hint('unit', *['Wh'] if typical > 1 else ['kWh', 'MWh'])}"
+            doubts.append(f"the typical {what} is {typical:,.5g} kWh. {cause}: {remedy}")
         elif (huge := energy > MOST_KWH).any():
             doubts.append(
                 f"the {what} reaches {np.nanmax(energy):,.0f} kWh ({rows(huge)}). The likely cause "
@@ -112,16 +109,16 @@ def doubt_prices(frame: pd.DataFrame, name: str, currency: str | None) -> list[s
     doubts = []
     price = priced[name].to_numpy()
     start, end = (priced[side].to_numpy("datetime64[us]") for side in ("start", "end"))
-    typical = np.median(np.abs(price))
+    typical, money = np.median(np.abs(price)), currency or "EUR"
     if typical > 3 and currency in _STRONG_CURRENCIES:
         doubts.append(
             f"the typical price is {typical:,.4g} per kWh. Prices are probably per MWh or in "
-            f"cents: set {hint('unit')}"
+            f"cents: set {hint('unit', f'{money}/MWh', 'ct/kWh')}"
         )
     elif 0 < typical < 1e-3:
         doubts.append(
             f"the typical price is only {typical:.2g} per kWh. Prices are probably per kWh "
-            f"already: set {hint('unit')}"
+            f"already: set {hint('unit', f'{money}/kWh')}"
         )
     elif (extreme := np.abs(price) > 2000 * max(typical, 0.02)).any():
         doubts.append(
@@ -136,14 +133,38 @@ def doubt_prices(frame: pd.DataFrame, name: str, currency: str | None) -> list[s
             f"{utc_text(start[edges[::2][zeros.argmax()]])}. If zero stands for unpublished, "
             "empty those cells"
         )
-    holes = start[1:] - end[:-1]
-    if (gaps := holes > 0 * HOUR).any():
-        doubts.append(
-            f"{holes.sum() / HOUR:,.4g} h without a price, in {gaps.sum():,} "
-            f"gap{'s' * int(gaps.sum() > 1)} from {utc_text(end[:-1][gaps][0])} on. "
-            "Gaps are left unknown"
-        )
     return doubts
+
+
+def doubt_load(frame: pd.DataFrame) -> list[str]:
+    """Warnings about a building's load."""
+    size = frame["kw"].abs()
+    typical = size[size > 0].median()
+    if typical > 20_000 or typical < 0.02:
+        return [
+            f"the typical load is {typical:,.5g} kW. Its unit is probably wrong: "
+            f"set {hint('unit', *['W', 'Wh'] if typical > 1 else ['kW', 'kWh', 'MW'])}"
+        ]
+    if size.max() > 100 * size[size > 0].quantile(0.9, "lower"):
+        return [
+            f"the load at {frame['start'][size.idxmax()]:%Y-%m-%dT%H:%M:%SZ} is {size.max():,.5g} "
+            "kW, which would set the peak. The likely cause is a placeholder for a missing value"
+        ]
+    return []
+
+
+def doubt_gaps(frame: pd.DataFrame, name: str, what: str) -> list[str]:
+    """A warning if the series `name` has gaps."""
+    known = frame[frame[name].notna()]
+    start, end = (known[side].to_numpy("datetime64[us]") for side in ("start", "end"))
+    holes = start[1:] - end[:-1]
+    if not (gaps := holes > 0 * HOUR).any():
+        return []
+    return [
+        f"{holes.sum() / HOUR:,.4g} h without a {what}, in {gaps.sum():,} "
+        f"gap{'s' * int(gaps.sum() > 1)} from {utc_text(end[:-1][gaps][0])} on. "
+        "Gaps are left unknown"
+    ]
 
 
 def utc_text(moment: np.datetime64) -> str:

@@ -1,20 +1,13 @@
-"""Sessions and prices in the one form that the rest of evlayers uses."""
+"""Sessions, prices and loads in the one form that the rest of evlayers uses."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from evlayers.data.readers.advice import list_rows
 from evlayers.errors import InputError
-
-
-def list_rows(rows: Sequence[object], most: int = 5) -> str:
-    """Name a few rows and count the rest: "rows 4, 9 and 31 more"."""
-    shown = ", ".join(str(row) for row in rows[:most])
-    more = f" and {len(rows) - most:,} more" if len(rows) > most else ""
-    return f"row{'s' * (len(rows) != 1)} {shown}{more}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,17 +75,31 @@ class Prices(Reading):
         Returns:
             Two (..., T) arrays per kWh, NaN wherever any part of a step has no price.
         """
-        if isinstance(edges, pd.DatetimeIndex) and edges.tz is None:
-            raise InputError("edges has no time zone: give it one with tz_localize")
-        ticks = microseconds(edges)
-        if (np.diff(ticks) <= 0).any():
-            raise InputError("edges must increase along their last axis")
-        start, end = microseconds(self.frame["start"]), microseconds(self.frame["end"])
-        forecast, actual = (
-            step_means(start, end, self.frame[name].to_numpy(float), ticks)
-            for name in ("forecast", "actual")
-        )
-        return forecast, actual
+        return _on_grid(self.frame, "forecast", edges), _on_grid(self.frame, "actual", edges)
+
+
+@dataclass(frozen=True, eq=False)
+class Load(Reading):
+    """A building's load on sorted intervals that do not overlap.
+
+    `frame` has `start` and `end` in UTC, and the mean power `kw`, negative where it exports.
+    """
+
+    def on_grid(self, edges: pd.DatetimeIndex | NDArray[np.datetime64]) -> NDArray[np.float64]:
+        """(..., T) mean kW between (..., T + 1) edges; NaN where part of a step has no reading."""
+        return _on_grid(self.frame, "kw", edges)
+
+
+def _on_grid(
+    frame: pd.DataFrame, name: str, edges: pd.DatetimeIndex | NDArray[np.datetime64]
+) -> NDArray[np.float64]:
+    if isinstance(edges, pd.DatetimeIndex) and edges.tz is None:
+        raise InputError("edges has no time zone: give it one with tz_localize")
+    ticks = microseconds(edges)
+    if (np.diff(ticks) <= 0).any():
+        raise InputError("edges must increase along their last axis")
+    start, end = microseconds(frame["start"]), microseconds(frame["end"])
+    return step_means(start, end, frame[name].to_numpy(float), ticks)
 
 
 def microseconds(times: pd.Series | pd.Index | NDArray[np.datetime64]) -> NDArray[np.int64]:

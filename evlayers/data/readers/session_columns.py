@@ -2,15 +2,19 @@
 
 from dataclasses import replace
 
+from evlayers.data.readers.advice import hint
 from evlayers.data.readers.columns import Columns, rank
 from evlayers.data.readers.numbers import holds_numbers
-from evlayers.data.readers.options import SessionOptions
 from evlayers.data.readers.table import Table
 from evlayers.data.readers.units import energy_unit
 from evlayers.data.readers.vocabulary import UNKNOWN, concepts, key
 
 _WHEN = "date time hour session vehicle actual period"
 _HOW_MUCH = "charge session delivered actual volume"
+
+_NOT_THE_STAY = (
+    "the charging time is not the stay: vehicles stand longer, so it hides the room to shift energy"
+)
 
 
 def _moment(side: str) -> list[str]:
@@ -32,6 +36,7 @@ _DURATION = [
     f"{what} | plug connect session time hour minute second"
     for what in ("duration", "connect time", "plug time", "session time")
 ]
+_CHARGING_TIME = [f"charge {what} | time hour minute second" for what in ("time", "duration")]
 _ENERGY = ["energy | session actual", f"energy | {_HOW_MUCH}", f"volume | {_HOW_MUCH}"]
 _DECLARED_ENERGY = ["declared energy | charge session driver"]
 _LABELS = {
@@ -42,9 +47,9 @@ _LABELS = {
 }
 
 
-def find_session_columns(table: Table, options: SessionOptions, outcomes: bool) -> Columns:
+def find_session_columns(table: Table, outcomes: bool) -> Columns:
     """Give each role its column, and refuse a table that lacks one that is needed."""
-    columns = Columns(table, {str(role): name for role, name in options.columns.items()})
+    columns, options = Columns(table), table.options
     for role, side in (("declared_arrival", "start"), ("declared_departure", "end")):
         columns.take_time(role, [f"declared {side} | plug charge driver {_WHEN}"], or_empty=True)
     columns.take_time("arrival", _ARRIVAL)
@@ -87,13 +92,35 @@ def find_session_columns(table: Table, options: SessionOptions, outcomes: bool) 
 
 
 def require_columns(columns: Columns, outcomes: bool) -> None:
+    """Refuse a table that lacks a needed role, and doubt a stay that is only the charging."""
     found = set(columns.used)
     if not found & ({"arrival"} if outcomes else {"arrival", "declared_arrival", "date"}):
-        raise columns.missing("the arrival time" + " or the date" * (not outcomes), "arrival")
+        what = "the arrival time" + " or the date" * (not outcomes)
+        raise columns.missing(what, "arrival", columns.timed)
     if outcomes and not found & {"departure", "duration"}:
-        raise columns.missing("the departure time or the length of the stay", "departure")
+        what = "the departure time or the length of the stay"
+        lengths = [name for name in columns.matching(_CHARGING_TIME) if name not in columns.timed]
+        remark = _charging_time(columns.table, lengths[0]) if lengths else ""
+        raise columns.missing(what, "departure", columns.timed, remark * (not columns.timed))
     if outcomes and "energy" not in found and not {"meter_start", "meter_end"} <= found:
-        raise columns.missing("the energy charged", "energy")
+        raise columns.missing("the energy charged", "energy", columns.numeric)
+    for role in found & {"departure", "duration"}:
+        name = columns.used[role][0]
+        if rank(name, _CHARGING_TIME) and role == "duration":
+            columns.table.warnings.append(f"{name!r} was taken as the stay, but {_NOT_THE_STAY}")
+        elif rank(name, _CHARGING_TIME) and not columns.has_dates(role):
+            raise columns.table.error(
+                f"{name!r} holds no departures: remove that option. "
+                + _charging_time(columns.table, name)
+            )
+
+
+def _charging_time(table: Table, name: str) -> str:
+    """Advice for a log that gives only how long the current flowed."""
+    advice = f"take it with {hint('columns', f'duration={name}')}"
+    if holds_numbers(table, name) and not concepts(name) & {"hour", "minute", "second"}:
+        advice = "rename it Duration (h), (min) or (s)"
+    return f"There is {name!r}, but {_NOT_THE_STAY}. If nothing else can be exported, {advice}"
 
 
 def _take_energy(columns: Columns, role: str, rules: list[str]) -> None:
@@ -108,20 +135,9 @@ def _take_energy(columns: Columns, role: str, rules: list[str]) -> None:
             table.notes.append(f"column {name!r} was taken as the {role.replace('_', ' ')}")
 
 
-def looks_like_sessions(table: Table) -> bool:
-    """Whether a table's names speak of sessions rather than of prices."""
-    names = list(table.cells)
-    said = set().union(*map(concepts, names))
-    energy = any(rank(n, _ENERGY[:2]) and energy_unit(n) != 1e3 for n in names)
-    visits = said & {"plug", "session", "station", "driver", "vehicle", "duration"}
-    if "price" in said or any({"money", "energy"} <= concepts(name) for name in names):
-        return energy and "nodal" not in said and bool(visits or {"start", "end"} <= said)
-    return bool(energy or visits or "declared" in said)
-
-
-def has_outcomes(table: Table, options: SessionOptions) -> bool:
+def has_outcomes(table: Table) -> bool:
     """Whether a table is a log, rather than a list of visits still to come."""
-    used = find_session_columns(replace(table, notes=[]), options, outcomes=False).used
+    used = find_session_columns(replace(table, notes=[]), outcomes=False).used
     names = [n for role in ("departure", "duration", "energy") for n in used.get(role, [])]
     planned = used.keys() & {"arrival", "declared_arrival", "date"}
     return not planned or any(not table.sample(name).empty for name in names)

@@ -1,21 +1,23 @@
 """Read charging sessions."""
 
 from dataclasses import dataclass, replace
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
-from evlayers.data.readers.columns import Columns, listing
+from evlayers.data.readers.advice import hint, list_rows, listing
+from evlayers.data.readers.columns import Columns
 from evlayers.data.readers.combining import Part, account, check_mapping, read_parts
 from evlayers.data.readers.date_order import settle_dates
 from evlayers.data.readers.numbers import Numbers, read_hours, read_numbers
-from evlayers.data.readers.options import SessionOptions, hint
+from evlayers.data.readers.options import SessionOptions, SessionRole
 from evlayers.data.readers.plausibility import doubt_sessions
 from evlayers.data.readers.results import Sessions
 from evlayers.data.readers.session_columns import find_session_columns, require_columns
 from evlayers.data.readers.sources import Source, load_tables
 from evlayers.data.readers.stamps import DAY, NO_TIME, SECOND, Stamps, Times
-from evlayers.data.readers.table import Mask, Table, is_text
+from evlayers.data.readers.table import Mask, is_text
 from evlayers.data.readers.units import energy_unit
 from evlayers.data.readers.zones import Clock
 
@@ -47,48 +49,36 @@ def read_sessions(
     Raises:
         InputError: the source is unreadable or ambiguous, or has no usable row.
     """
-    options = options or SessionOptions()
-    return sessions_from(load_tables(source, options), options, outcomes, site_timezone)
-
-
-def sessions_from(
-    tables: list[Table], options: SessionOptions, outcomes: bool, site_timezone: str | None
-) -> Sessions:
-    """`read_sessions`, for tables that are already loaded."""
-    mapping = {str(role): name for role, name in options.columns.items()}
+    tables = load_tables(source, options or SessionOptions())
     # A config maps the columns of the site's log, and a list of visits to come has fewer.
-    check_mapping(tables, mapping, optional=() if outcomes else mapping)
-
-    def read(table: Table, order: str | None) -> _SessionPart:
-        return _read_table(Clock(table, options.timezone, site_timezone), options, outcomes, order)
-
-    parts = read_parts(tables, read, options.date_order)
+    check_mapping(tables, optional=() if outcomes else get_args(SessionRole))
+    parts = read_parts(
+        tables, lambda table, order: _read_table(Clock(table, site_timezone), outcomes, order)
+    )
     frame = _without_repeats(parts)
     for number, part in enumerate(parts):
         own = frame if len(parts) == 1 else frame[frame["part"] == number]
-        part.columns.table.warnings += doubt_sessions(own, part.timezone)
+        part.columns.table.warnings += doubt_sessions(own, part.timezone, part.date_order)
     frame["id"] = _unique_ids(frame, len(parts) > 1)
     when = frame["arrival"].fillna(frame["declared_arrival"]).to_numpy("datetime64[us]")
     when = np.where(np.isnat(when), frame["date"].to_numpy(), when)
-    frame = frame.drop(columns="part")
+    frame = frame.drop(columns=["part", "label"])
     if (when[1:] < when[:-1]).any():
         frame = frame.take(np.argsort(when, kind="stable"))
     return Sessions(frame.reset_index(drop=True), **account(parts))
 
 
-def _read_table(
-    clock: Clock, options: SessionOptions, outcomes: bool, order: str | None
-) -> _SessionPart:
+def _read_table(clock: Clock, outcomes: bool, order: str | None) -> _SessionPart:
     table = clock.table
-    columns = find_session_columns(table, options, outcomes)
+    columns = find_session_columns(table, outcomes)
     require_columns(columns, outcomes)
-    _select(columns, options, outcomes)
+    _select(columns, outcomes)
     stamps = {role: columns.stamps(role) for role in (*_TIMES, "date") if role in columns.used}
     order = settle_dates(table, [(columns.used[role][0], s) for role, s in stamps.items()], order)
     times, faults = _times(columns, stamps, clock)
-    energies, energy_faults = _energies(columns, options)
+    energies, energy_faults = _energies(columns)
     faults |= energy_faults
-    times["departure"] = _departures(columns, times, energies["energy"], options.decimal)
+    times["departure"] = _departures(columns, times, energies["energy"])
 
     arrival, departure = times["arrival"], times["departure"]
     unplaced = np.isnat(arrival) & np.isnat(times["declared_arrival"])
@@ -128,19 +118,21 @@ def _read_table(
         else:
             frame[f"{role}_kwh"] = column
     frame["date"] = date
+    labels = clock.labels(stamps["arrival"], columns.used["arrival"]) if "arrival" in stamps else []
+    frame["label"] = sum(number * mask for number, (_, mask) in enumerate(labels))
     return _SessionPart(columns, order, clock.zone, frame if sound.all() else frame[sound])
 
 
-def _select(columns: Columns, options: SessionOptions, outcomes: bool) -> None:
+def _select(columns: Columns, outcomes: bool) -> None:
     """Keep the rows of the chosen sites or stations."""
-    table = columns.table
+    table, options = columns.table, columns.table.options
     places = [columns.used[role][0] for role in ("site", "station") if role in columns.used]
     known = table.labels(places[0]).dropna().unique() if places else []
     if not options.selected:
         if "site" in columns.used and len(known) > 1:
             table.notes.append(
                 f"{len(known):,} sites ({listing(known, 3)}) were read as one; "
-                f"keep one with {hint('select', 'sessions:NAME')}"
+                f"keep one with {hint('select', known[0])}"
             )
         return
     others = [name for name in columns.free if is_text(table.cells[name])]
@@ -152,7 +144,7 @@ def _select(columns: Columns, options: SessionOptions, outcomes: bool) -> None:
             return
         if found is None:
             choices = f"; {places[0]!r} holds {listing(known)}" if places else ""
-            raise table.error(f"no row names {term!r}{choices}. Change {hint('select')}")
+            raise table.error(f"no row names {term!r}{choices}. Change or remove {hint('select')}")
         keep |= found
     table.cells = table.cells[keep]
 
@@ -204,9 +196,7 @@ def _times(
     return times, faults
 
 
-def _departures(
-    columns: Columns, times: dict[str, Times], energy: np.ndarray, decimal: str | None
-) -> Times:
+def _departures(columns: Columns, times: dict[str, Times], energy: np.ndarray) -> Times:
     """The departures, from the length of the stay where the written times cannot give them."""
     arrival, departure = times["arrival"], times["departure"]
     # Times written to the minute hide a stay of seconds, whose energy would be lost.
@@ -214,7 +204,7 @@ def _departures(
     dated = "departure" in columns.used and columns.has_dates("departure")
     if "duration" not in columns.used or (dated and not hidden.any()):
         return departure
-    hours = read_hours(columns.table, columns.used["duration"][0], decimal)
+    hours = read_hours(columns.table, columns.used["duration"][0])
     by_length = arrival + np.round(hours.clip(-1e5, 1e5) * 3600) * SECOND
     if "departure" not in columns.used:
         return by_length
@@ -224,11 +214,9 @@ def _departures(
     return np.where(hidden & (hours < 1 / 60), by_length, departure)
 
 
-def _energies(
-    columns: Columns, options: SessionOptions
-) -> tuple[dict[str, np.ndarray], dict[str, dict[str, Mask]]]:
+def _energies(columns: Columns) -> tuple[dict[str, np.ndarray], dict[str, dict[str, Mask]]]:
     """Each of the three energies in kWh, and what is wrong with it in which rows."""
-    table = columns.table
+    table, options = columns.table, columns.table.options
     names = {role: found[0] for role, found in columns.used.items()}
     main = names.get("energy") or names.get("meter_end") or ""
     unit_cells = [table.sample(name) for name in columns.matching(["unit | energy"], exact=True)]
@@ -241,12 +229,12 @@ def _energies(
     def in_kwh(name: str) -> Numbers:
         own = energy_unit(name)
         size = own if own and (not main or own != stated) else given or own or stated
-        numbers = read_numbers(table, name, options.decimal, large=size == 1e-3)
+        numbers = read_numbers(table, name, large=size == 1e-3)
         size = energy_unit(numbers.unit) or size
         if size is None and not np.isnan(numbers.values).all():
             raise table.error(
                 f"column {name!r} gives no unit for values such as "
-                f"{np.nanmedian(numbers.values):g}. Say it with {hint('unit', 'kWh or --unit Wh')}"
+                f"{np.nanmedian(numbers.values):g}. Say it with {hint('unit', 'kWh', 'Wh')}"
             )
         return replace(numbers, values=numbers.values / (1 / (size or 1)))
 
@@ -268,17 +256,24 @@ def _energies(
 def _without_repeats(parts: list[_SessionPart]) -> pd.DataFrame:
     """All sessions, less those that overlapping exports hold twice.
 
-    Equal rows of one file without an id may be two vehicles of a fleet, and stay.
+    Equal rows of one file without an id may be two vehicles of a fleet, and stay, unless their
+    zones are labelled differently, as only two exports would do.
     """
     frame = pd.concat([p.frame.assign(part=i) for i, p in enumerate(parts)], ignore_index=True)
-    if len(parts) == 1 and frame["id"].isna().all():
+    if len(parts) == 1 and frame["id"].isna().all() and not frame["label"].any():
         return frame
-    content = [name for name in frame if name not in ("row", "part")]
+    content = [name for name in frame if name not in ("row", "part", "label")]
     alike = frame[frame.duplicated(["arrival", "energy_kwh"], keep=False)]
-    copy = alike.groupby([*content, "part"], dropna=False).cumcount() * alike["id"].isna()
+    copy = alike.groupby([*content, "part", "label"], dropna=False).cumcount() * alike["id"].isna()
     repeats = alike[alike[content].assign(copy=copy).duplicated()]
     for number, rows in repeats.groupby("part")["row"]:
-        parts[number].columns.table.skipped["the same session again"] = rows.tolist()
+        table = parts[number].columns.table
+        table.skipped["the same session again"] = rows.tolist()
+        if len(parts) == 1 and frame["id"].isna().all():
+            table.warnings.append(
+                f"{len(rows):,} sessions repeat earlier ones under another label of the zone, and "
+                f"were left out ({list_rows(rows.tolist())})"
+            )
     return frame.drop(repeats.index)
 
 

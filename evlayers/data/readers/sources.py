@@ -4,13 +4,13 @@ import bz2
 import datetime as dt
 import gzip
 import io
-import json
 import lzma
 import os
 import re
 import warnings
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -19,14 +19,18 @@ from typing import IO, Any, TypeAlias
 import pandas as pd
 import pyarrow as pa
 
+from evlayers.data.readers.advice import hint, listing, scoped
 from evlayers.data.readers.delimited import read_delimited, to_utf8
-from evlayers.data.readers.options import Options, hint
+from evlayers.data.readers.documents import read_json
+from evlayers.data.readers.options import Options, names_file
 from evlayers.data.readers.table import (
     HEAD_ROWS,
     MAX_ROWS,
     Table,
     check_size,
+    damaged,
     find_header,
+    from_frame,
     from_rows,
     make_table,
 )
@@ -43,21 +47,36 @@ _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa
 
 
 def load_tables(source: Source, options: Options) -> list[Table]:
-    """One table for each file, archive member, sheet or data frame, with at least one row."""
+    """One table for each file, archive member, sheet or data frame, each with its own options."""
+    parts = list(source) if isinstance(source, list | tuple) else [source]
     tables: list[Table] = []
-    for part in source if isinstance(source, list | tuple) else [source]:
+    for number, part in enumerate(parts, 1):
         if isinstance(part, pd.DataFrame | pd.Series):
-            tables.append(_from_frame("data frame", part))
+            table = from_frame("data frame" + f" {number}" * (len(parts) > 1), part)
+            table.file, table.options = table.name, options.for_file(table.name)
+            tables.append(table)
         elif isinstance(part, str | os.PathLike):
-            tables.extend(_from_path(part, options))
+            try:
+                tables += _from_path(part, options)
+            except InputError as error:
+                scope = Path(part).name if options.in_config or len(parts) > 1 else ""
+                raise InputError(scoped(str(error), scope)) from None
         else:
             raise InputError(f"source must be paths or data frames, not {type(part).__name__}")
         check_size(tables[-1].name, sum(len(table.cells) for table in tables))
     if not tables:
         raise InputError("source is an empty list: give at least one file")
+    files = {table.file for table in tables}
+    names = Counter(Path(file).name for file in files)
     for table in tables:
+        if options.in_config or len(files) > 1:
+            table.scope = Path(table.file).name if names[Path(table.file).name] == 1 else table.file
         if table.cells.empty:
             raise table.nothing_usable()
+    files |= {os.fspath(part) for part in parts if isinstance(part, str | os.PathLike)}
+    idle = [name for name in options.files if not any(names_file(name, file) for file in files)]
+    if idle and not tables[0].handover.origin:
+        tables[0].notes.append(f"the options for {listing(idle)} fit none of the files read")
     return tables
 
 
@@ -72,14 +91,16 @@ def _from_path(path: str | os.PathLike[str], options: Options) -> list[Table]:
         raise InputError(f"{name}: this is a folder. Name the files in it") from None
     except OSError as error:
         raise InputError(f"{name}: cannot be opened: {error.strerror}. Check the path") from None
+    handover = options.handover(name)
     try:
-        return list(_from_bytes(name, data, options))
+        tables = list(_from_bytes(name, data, options.for_file(name, handover.taken)))
     except _DAMAGE as error:
-        raise _damaged(name, error) from None
-
-
-def _damaged(name: str, error: Exception) -> InputError:
-    return InputError(f"{name}: the file is damaged or cut short ({error}). Export it again")
+        raise damaged(name, error) from None
+    for table in tables:
+        table.handover = handover
+    tables[0].notes += handover.notes
+    tables[0].warnings += handover.warnings
+    return tables
 
 
 def _check_bytes(name: str, size: int) -> None:
@@ -99,6 +120,13 @@ def _read_all(name: str, stream: IO[bytes]) -> bytes:
 
 
 def _from_bytes(name: str, data: bytes, options: Options, packed: bool = False) -> Iterator[Table]:
+    for table in _by_format(name, data, options, packed):
+        if not table.file:
+            table.file, table.options = name, options
+        yield table
+
+
+def _by_format(name: str, data: bytes, options: Options, packed: bool) -> Iterator[Table]:
     for magic, unpack in _UNPACKERS.items():
         if data.startswith(magic):
             data = _read_all(name, unpack(io.BytesIO(data)))
@@ -109,7 +137,7 @@ def _from_bytes(name: str, data: bytes, options: Options, packed: bool = False) 
 
         file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
         check_size(name, file.metadata.num_rows, file.metadata.num_columns)
-        yield _from_frame(name, file.read().to_pandas())
+        yield from_frame(name, file.read().to_pandas())
     elif data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name}: an old or password-protected workbook. Save it as xlsx or CSV")
     else:
@@ -120,11 +148,11 @@ def _from_bytes(name: str, data: bytes, options: Options, packed: bool = False) 
             raise InputError(f"{name}: this is XML or a web page. Download the table as CSV")
         if lead := re.match(rb"\s*(?:(?:```|//).*\n\s*)*(?=\{|\[\s*[{\[\]])", data):
             blanked = re.sub(rb".", b" ", lead[0]) + data[lead.end() :]
-            table = _from_json(name, blanked.rstrip().removesuffix(b"```"))
+            tables = read_json(name, blanked.rstrip().removesuffix(b"```"), options)
         else:
-            table = read_delimited(name, data, options)
-        table.notes += notes
-        yield table
+            tables = [read_delimited(name, data, options)]
+        tables[0].notes += notes
+        yield from tables
 
 
 def _from_archive(name: str, data: bytes, options: Options, packed: bool) -> Iterator[Table]:
@@ -142,18 +170,8 @@ def _from_archive(name: str, data: bytes, options: Options, packed: bool) -> Ite
     if packed or not members:
         raise InputError(f"{name}: found no table in this archive. Save the table as CSV or xlsx")
     for member in sorted(members, key=lambda member: member.filename):
-        yield from _from_bytes(f"{name}/{member.filename}", archive.read(member), options, True)
-
-
-def _from_frame(name: str, given: pd.DataFrame | pd.Series) -> Table:
-    """Rows are numbered from 1. An index of times, or one with a name, counts as a column."""
-    frame, title = pd.DataFrame(given), str(given.attrs.get("unit", ""))
-    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
-        frame = frame.rename_axis("time")
-    named = any(level is not None and level not in frame.columns for level in frame.index.names)
-    frame = frame.reset_index(drop=not named, allow_duplicates=True)
-    names = [" ".join(map(str, c)) if isinstance(c, tuple) else c for c in frame.columns]
-    return make_table(name, frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), names, title)
+        inner = f"{name}/{member.filename}"
+        yield from _from_bytes(inner, archive.read(member), options.for_file(inner), True)
 
 
 def _from_workbook(name: str, data: bytes, options: Options) -> list[Table]:
@@ -179,9 +197,9 @@ def _from_workbook(name: str, data: bytes, options: Options) -> list[Table]:
     if len({tuple(table.cells) for table in tables.values()}) != 1:
         fault = "several sheets hold tables" if tables else "found no table"
         where = f" on a sheet named {options.sheet!r}" if options.sheet else ""
-        advice = f"Choose among {', '.join(sheets)} with {hint('sheet')}"
-        if len(sheets) == 1 and chosen:
-            advice = "It needs a row of column names, and rows of data below"
+        advice = "It needs a row of column names, and rows of data below"
+        if choices := list(tables) or [title for title in sheets if title not in chosen]:
+            advice = f"Choose among {', '.join(choices)} with {hint('sheet', *choices[:1])}"
         raise InputError(f"{name}: {fault}{where}. {advice}")
     return list(tables.values())
 
@@ -196,7 +214,7 @@ def _sheets(name: str, data: bytes) -> dict[str, list[tuple[Any, ...]]]:
                 sheet.reset_dimensions()  # some programs record a wrong size
             return {s.title: list(islice(s.values, MAX_ROWS)) for s in book.worksheets}
     except (KeyError, ValueError, TypeError, SyntaxError) as error:
-        raise _damaged(name, error) from None
+        raise damaged(name, error) from None
 
 
 def _as_text(cell: Any) -> str:
@@ -209,58 +227,3 @@ def _as_text(cell: Any) -> str:
 def _sheet_column(cells: pd.Series) -> pd.Series:
     typed = cells.infer_objects()
     return typed if typed.dtype.kind in "iufM" else cells.map(_as_text)
-
-
-def _from_json(name: str, data: bytes) -> Table:
-    """Records, one a line or in the document's longest list; or else lists of equal length."""
-    try:
-        try:
-            document = json.loads(data)
-        except json.JSONDecodeError as error:
-            if error.msg != "Extra data":
-                raise
-            document = json.loads(b"[" + re.sub(rb"\}\s*\n\s*\{", b"},\n{", data) + b"]")
-        records = _longest_records(document)
-    except (ValueError, RecursionError) as error:
-        raise _damaged(name, error) from None
-    check_size(name, len(records))
-    fields = document if isinstance(document, dict) else {}
-    lists = {field: value for field, value in fields.items() if isinstance(value, list)}
-    if records:
-        frame = pd.DataFrame([_flatten(record) for record in records], dtype=object)
-    elif len(lists) > 1 and len({len(value) for value in lists.values()}) == 1:
-        frame = pd.DataFrame(lists)
-    else:
-        raise InputError(f"{name}: found no list of records in this JSON")
-    frame.attrs["unit"] = " ".join(value for value in fields.values() if isinstance(value, str))
-    return _from_frame(name, frame)
-
-
-def _longest_records(node: Any) -> list[dict[str, Any]]:
-    if isinstance(node, dict):
-        return max(map(_longest_records, node.values()), key=len, default=[])
-    return [item for item in node if isinstance(item, dict)] if isinstance(node, list) else []
-
-
-def _flatten(record: dict[str, Any]) -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for field, value in record.items():
-        if isinstance(value, dict):
-            flat |= {f"{field} {inner}": item for inner, item in value.items()}
-        elif not isinstance(value, list):
-            flat[field] = value
-        elif entries := _longest_records(value):
-            # A driver's later entries were not known when the vehicle arrived.
-            flat = _first_entry(entries) | flat
-    return flat
-
-
-def _first_entry(entries: list[dict[str, Any]]) -> dict[str, Any]:
-    from email.utils import parsedate_to_datetime
-
-    for parse in (parsedate_to_datetime, dt.datetime.fromisoformat):
-        try:
-            return min(entries, key=lambda entry: parse(entry["modifiedAt"]))
-        except (KeyError, ValueError, TypeError, AttributeError):
-            continue
-    return entries[0]

@@ -130,8 +130,12 @@ def swap_day_and_month(times: Times) -> Times:
     return np.where(np.isnat(swapped), times, swapped)
 
 
-def read_stamps(cells: pd.Series) -> Stamps:
-    """Take apart a column of text, typed times, spreadsheet serials or Unix times."""
+def read_stamps(cells: pd.Series, hours: int = 24) -> Stamps:
+    """Take apart a column of text, typed times, spreadsheet serials or Unix times.
+
+    Args:
+        hours: the latest time of day that a cell without a date may hold.
+    """
     if cells.dtype.kind == "M":
         aware = cells.dt.tz is not None
         wall = (cells.dt.tz_localize(None) if aware else cells).to_numpy("datetime64[us]")
@@ -149,7 +153,7 @@ def read_stamps(cells: pd.Series) -> Stamps:
     if filled.any() and cells.iloc[np.flatnonzero(filled)[:50]].str.fullmatch(number).mean() > 0.5:
         digits = cells.where(cells.str.fullmatch(number)).str.replace(",", ".")
         return _from_numbers(digits.astype(float).to_numpy(), filled)
-    stamps = _from_text(normalise(cells, "NFKC"), filled)
+    stamps = _from_text(normalise(cells, "NFKC"), filled, hours)
     # A spreadsheet leaves serial numbers in the cells that have lost their format.
     rest = np.flatnonzero(filled & ~stamps.dated & np.isnat(stamps.clock))
     serials = rest[cells.iloc[rest].str.fullmatch(r"[3-7][0-9]{4}\.[0-9]+").to_numpy(bool)]
@@ -190,7 +194,7 @@ def _from_numbers(values: NDArray[np.float64], filled: Mask) -> Stamps:
     return Stamps.blank(filled)
 
 
-def _from_text(cells: pd.Series, filled: Mask) -> Stamps:
+def _from_text(cells: pd.Series, filled: Mask, hours: int = 24) -> Stamps:
     stamps = Stamps.blank(filled)
     text = pa.chunked_array(pa.array(cells.fillna(""), pa.large_string())).combine_chunks()
     _, bounds, data = text.buffers()
@@ -208,12 +212,12 @@ def _from_text(cells: pd.Series, filled: Mask) -> Stamps:
             rows = order[edges[code] : edges[code + 1]]
             width = len(shape.encode())
             letters = np.frombuffer(text.take(rows).buffers()[2], np.uint8, len(rows) * width)
-            _read_shape(stamps, rows, letters.reshape(-1, width), match)
+            _read_shape(stamps, rows, letters.reshape(-1, width), match, hours)
     return stamps
 
 
 def _read_shape(
-    stamps: Stamps, rows: np.ndarray, letters: np.ndarray, match: re.Match[str]
+    stamps: Stamps, rows: np.ndarray, letters: np.ndarray, match: re.Match[str], hours: int
 ) -> None:
     """Fill in `rows` from their (rows, bytes) `letters`, which all have the matched shape."""
     found = {name: text for name, text in match.groupdict().items() if text}
@@ -236,7 +240,8 @@ def _read_shape(
     if "hour" not in found:
         return
     hour, minute, second = number("hour"), number("minute"), number("sec")
-    real = (minute < 60) & (second < 60) & (hour * 3600 + minute * 60 + second <= 86400)
+    latest = 3600 * (24 if stamps.dated[rows[0]] else hours)
+    real = (minute < 60) & (second < 60) & (hour * 3600 + minute * 60 + second <= latest)
     if "half" in found:
         afternoon = found["half"].lower() == "p"
         real &= afternoon | (hour <= 12)

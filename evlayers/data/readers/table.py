@@ -1,18 +1,21 @@
 """A table of cells with the file's own row numbers, and the search for its header."""
 
+import hashlib
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
+from statistics import mode
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from evlayers.data.readers.results import list_rows
-from evlayers.data.readers.units import currency, energy_unit
+from evlayers.data.readers.advice import hint, list_rows, scoped
+from evlayers.data.readers.options import Handover, Options
+from evlayers.data.readers.units import currency, energy_unit, is_load_unit
 from evlayers.data.readers.vocabulary import UNKNOWN, concepts, key
 from evlayers.errors import InputError
 
@@ -39,8 +42,12 @@ BLANKS = [
     "NULL",
     "null",
 ]
-_DATA = re.compile(r"[-+]?[\d.,]+$|\d{1,4}[-/.]\d\d?[-/.]\d|.*\d:\d\d:\d\d|\d\d?:\d\d")
-_HOUR = re.compile(r"(?i)(he?|hour|hr|stunde|hora)?[ _]?\d\d?[ab]?(:\d\d)?( ?- ?\d\d?(:\d\d)?)?")
+_TIME = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d|.*\d:\d\d:\d\d|\d\d?:\d\d")
+_DATA = re.compile(rf"[-+]?[\d.,][\d.,;|\s-]*$|{_TIME.pattern}")
+_HOUR = re.compile(
+    r"(?i)(?P<word>[^\W\d]{0,12}(?: [a-z]{1,6})?)[ _]?(?P<hour>\d{1,3})(?::(?P<minute>\d\d))?"
+    r"(?::00)?[abhx*]?(?: ?[-–] ?\d\d?(?::\d\d)?h?)?(?: \(\d+\))?"
+)
 _TOTAL = re.compile(r"(grand)?(totals?|totaal|totalt|totale|sum|summe|gesamt|average|mean)")
 
 
@@ -52,18 +59,55 @@ class Table:
         cells: trimmed text or typed values, missing where empty; indexed by row number.
         title: any text above the header, which may give the unit.
         separator: the character between columns, in a text file.
+        file: the path that it was read from, with the member's name if that is an archive.
+        options: those that hold for this file.
+        scope: the file's name in advice, where an option without it would reach other files.
+        days: the first and last of its dates, once they have settled an order of day and month.
     """
 
     name: str
     cells: pd.DataFrame
     title: str = ""
     separator: str | None = None
+    file: str = ""
+    options: Options = field(default_factory=Options)
+    handover: Handover = field(default_factory=Handover)
+    scope: str = ""
+    days: NDArray[np.datetime64] = field(default_factory=lambda: np.array([], "datetime64[us]"))
     skipped: dict[str, list[int]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def error(self, message: str) -> InputError:
-        return InputError(f"{self.name}: {message}")
+        return InputError(f"{self.name}: {scoped(message, self.scope)}")
+
+    def warn(self, warning: str) -> None:
+        """Add a warning, once."""
+        if warning not in self.warnings:
+            self.warnings.append(warning)
+
+    def assume(self, option: str, value: str) -> None:
+        """Warn if the file that this one replaces was read otherwise than this one is."""
+        if (theirs := self.handover.withheld.get(option, value)) != value:
+            self.warn(
+                f"{option} = {theirs!r} was given for {self.handover.origin}, and was not applied "
+                f"to this file, which is laid out otherwise. If it holds here too, set "
+                + hint(option, theirs)
+            )
+
+    @property
+    def nameless(self) -> bool:
+        return all(re.fullmatch(r"column \d+|date", name) for name in self.cells) and (
+            len(self.cells.columns) > 1
+        )
+
+    @property
+    def layout(self) -> str:
+        """A digest of the columns' names and of how times are written, which one export keeps."""
+        times = (str(cell) for cell in self.cells.iloc[0] if _TIME.match(str(cell)))
+        shape = re.sub(r"\w+", "0", next(times, "")).replace("+", "-")
+        text = "|".join([*map(key, self.cells), shape])
+        return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:12]
 
     def rows(self, mask: Mask) -> str:
         """The rows where `mask` holds, for a message."""
@@ -140,6 +184,21 @@ def from_rows(rows: Sequence[Sequence[object]], numbers: Iterable[int]) -> pd.Da
     return pd.DataFrame(columns, index=list(numbers), dtype=object)
 
 
+def from_frame(name: str, given: pd.DataFrame | pd.Series) -> Table:
+    """Rows are numbered from 1. An index of times, or one with a name, counts as a column."""
+    frame, title = pd.DataFrame(given), str(given.attrs.get("unit", ""))
+    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
+        frame = frame.rename_axis("time")
+    named = any(level is not None and level not in frame.columns for level in frame.index.names)
+    frame = frame.reset_index(drop=not named, allow_duplicates=True)
+    names = [" ".join(map(str, c)) if isinstance(c, tuple) else c for c in frame.columns]
+    return make_table(name, frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), names, title)
+
+
+def damaged(name: str, error: Exception) -> InputError:
+    return InputError(f"{name}: the file is damaged or cut short ({error}). Export it again")
+
+
 def check_size(name: str, rows: int, columns: int = 0) -> None:
     """Refuse what is far beyond real use, before it takes the machine's memory."""
     for count, limit, what in ((rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns")):
@@ -151,17 +210,30 @@ def check_size(name: str, rows: int, columns: int = 0) -> None:
 
 
 def hour_labels(row: Sequence[str]) -> list[str]:
-    """The cells that name a day's hours, such as "HE 1" to "HE 24"; none if they are too few."""
-    hours = [cell for cell in row if _HOUR.fullmatch(cell)]
-    return hours if len(set(hours)) >= 23 else []
+    """The cells that count through a day, such as "HE 1" to "HE 24"; none if they are too few."""
+    if len(row) < 23:
+        return []
+    found = [
+        match
+        for match in map(_HOUR.fullmatch, row)
+        if match
+        and (len(match["word"]) < 3 or concepts(match["word"]) & {"hour", "period", "energy"})
+    ]
+    counts = [int(match["hour"]) + int(match["minute"] or 0) / 60 for match in found]
+    steps = np.diff(counts)
+    # A row of data can hold many small whole numbers too, but does not count up from midnight.
+    if len(counts) < 23 or counts[0] > 1 or ((steps <= 0) | (steps > 1)).sum() > 2:
+        return []
+    return [match.string for match in found]
 
 
 def header_score(row: Sequence[str]) -> int:
     """How much a row looks like column names: 0 if it cannot be."""
     filled = [cell for cell in row if cell]
-    hours = set(hour_labels(filled))
-    data = sum(bool(_DATA.match(cell)) for cell in filled if cell not in hours)
-    if len(filled) < 2 or data > (len(filled) - len(hours)) // 8 or filled[0].startswith("# "):
+    if hours := hour_labels(filled):
+        return 4 * len(hours)
+    data = sum(bool(_DATA.match(cell)) for cell in filled)
+    if len(filled) < 2 or data > len(filled) // 8 or filled[0].startswith("# "):
         return 0
     known = sum(bool(concepts(cell) - {UNKNOWN}) for cell in filled)
     return (len(filled) + 2 * known) // (4 if data else 1)
@@ -181,15 +253,12 @@ def find_header(head: Sequence[Sequence[str]]) -> Header | None:
     """The header among the first rows of a table, joined with a row of groups or of units."""
     scores = [header_score(row) for row in head]
     if not any(scores):
-        # A lone column, or a pandas series with its nameless index.
-        if len(head) > 1 and head[0] and head[1] and not _DATA.match(head[0][0]):
-            return Header(list(head[0]), "", 1, 1) if _DATA.match(head[1][0]) else None
-        return None
+        return _without_names(head)
     at = scores.index(max(scores))
     names, height = list(head[at]), at + 1
     above = [*head[at - 1], *[""] * len(names)] if at else []
     filled = [name for name in names if name]
-    if sum(map(bool, above)) > 1 and len(set(filled)) < len(filled):
+    if sum(map(bool, above)) > 1 and len(set(filled)) < len(filled) and not hour_labels(filled):
         group = ""
         for i, name in enumerate(names):
             group = above[i] or group
@@ -200,12 +269,29 @@ def find_header(head: Sequence[Sequence[str]]) -> Header | None:
         for i, cell in enumerate(below[: len(names)]):
             if not names[i]:
                 names[i] = cell
-            elif (energy_unit(cell) or currency(cell) or cell == "UTC") and cell not in names[i]:
+            elif cell not in names[i] and (
+                energy_unit(cell) or is_load_unit(cell) or currency(cell) or cell == "UTC"
+            ):
                 names[i] += f" [{cell}]"
         # In a list of planned visits, a row without digits may be a driver's name and no more.
         height += names != list(head[at]) or all(len(cell) < 12 for cell in below)
-    title = " ".join(cell for row in head[:at] for cell in row if cell)
-    return Header(names, title, height, max(scores))
+    return Header(names, _title(head[:at]), height, max(scores))
+
+
+def _without_names(head: Sequence[Sequence[str]]) -> Header | None:
+    """The header of a lone column or of a pandas series, or else one of empty names."""
+    data = [i for i, row in enumerate(head) if any(_DATA.match(cell) for cell in row)]
+    if not data:
+        return None
+    width = mode(len(head[i]) for i in data)
+    at = next(i for i in data if len(head[i]) == width)
+    if at == 1 and len(head[0]) == width and head[0][-1] and _DATA.match(head[1][0]):
+        return Header(list(head[0]), "", 1, 1)
+    return Header([""] * width, _title(head[:at]), at, 0) if width > 1 else None
+
+
+def _title(rows: Sequence[Sequence[str]]) -> str:
+    return " | ".join(cell for row in rows for cell in row if cell)
 
 
 def make_table(name: str, cells: pd.DataFrame, names: Sequence[object], title: str = "") -> Table:
@@ -217,13 +303,15 @@ def make_table(name: str, cells: pd.DataFrame, names: Sequence[object], title: s
         label = f"{label} ({i + 1})" if label in columns else label
         columns[label] = _typed(cells.iloc[:, i])
     table = Table(name, pd.DataFrame(columns, index=cells.index), title)
+    if table.nameless:
+        table.notes.append("there is no header, so the columns go by their numbers")
     drop = table.cells.isna().all(axis=1).to_numpy(copy=True)
     texts = [label for label, values in columns.items() if is_text(values)]
     if len(texts) > 1:  # files that were joined end to end repeat their header
         drop |= np.logical_and.reduce([(columns[t] == t).to_numpy() for t in texts[-2:]])
     for at in np.flatnonzero(~drop)[-3:]:
         row = [str(cell) for cell in table.cells.iloc[at].dropna()]
-        if row[0] == "```":
+        if row in (["```"], ["*"]):
             drop[at] = True
         elif _TOTAL.fullmatch(key(row[0])) and not any(":" in cell for cell in row[1:]):
             drop[at] = True

@@ -1,4 +1,4 @@
-"""Units of energy and of price, as headers and options spell them."""
+"""Units of energy, power and price, as headers and options spell them."""
 
 import re
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from evlayers.data.readers.vocabulary import fold, words
 
 _KWH = {"wh": 1e-3, "kwh": 1.0, "kwhr": 1.0, "mwh": 1e3, "mwhe": 1e3, "mwhr": 1e3}
 _KWH |= {"kilowatthour": 1.0, "kilowatthours": 1.0, "megawatthour": 1e3}
+_KW = {"w": 1e-3, "watt": 1e-3, "watts": 1e-3, "kw": 1.0, "kilowatt": 1.0, "mw": 1e3}
 _CODES = "eur usd gbp chf dkk nok sek pln czk huf ron aud cad nzd jpy cny inr brl"
 _CURRENCIES = {code: code.upper() for code in _CODES.split()} | {"euro": "EUR", "euros": "EUR"}
 _SIGNS = {"€": "EUR", "£": "GBP", "円": "JPY", "$": "$"}  # $ does not say whose dollar
@@ -26,6 +27,17 @@ def energy_unit(text: str) -> float | None:
     """The kWh in one of the unit that `text` names; None if it names none, or several."""
     sizes = {_KWH[word] for word in words(text) if word in _KWH}
     return sizes.pop() if len(sizes) == 1 else None
+
+
+def power_unit(text: str) -> float | None:
+    """The kW in one of the unit that `text` names; None if it names none, or several."""
+    sizes = {_KW[word] for word in words(text) if word in _KW}
+    return sizes.pop() if len(sizes) == 1 else None
+
+
+def is_load_unit(text: str) -> bool:
+    """Whether `text` is a unit of power or of energy, and nothing else."""
+    return fold(text).strip(" []()") in {*_KW, *_KWH}
 
 
 def currency(text: str) -> str | None:

@@ -161,3 +161,11 @@ def concepts(name: str) -> frozenset[str]:
     if re.search(r"/ ?[km]wh", name, re.IGNORECASE):
         found.add("price")
     return frozenset(found - {"filler"})
+
+
+def market_of(text: str) -> str:
+    """The market that a name speaks of; "price" if none."""
+    said = concepts(text)
+    return next(
+        (market for market in ("predicted", "actual", "dayahead") if market in said), "price"
+    )

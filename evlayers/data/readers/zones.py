@@ -3,12 +3,14 @@
 import datetime as dt
 import re
 from dataclasses import dataclass
+from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
 
-from evlayers.data.readers.options import find_zone, hint
-from evlayers.data.readers.stamps import MINUTE, Spans, Stamps, Times
+from evlayers.data.readers.advice import hint, scoped
+from evlayers.data.readers.options import find_zone
+from evlayers.data.readers.stamps import HOUR, MINUTE, Spans, Stamps, Times
 from evlayers.data.readers.table import Mask, Table
 from evlayers.data.readers.vocabulary import concepts, words
 from evlayers.errors import InputError
@@ -35,12 +37,30 @@ _ZONES = {
 _HOME = {name: zone for zone, names in _ZONES.items() for name in names.split()}
 _GERMAN = {"MEZ": "CET", "MESZ": "CEST"}
 _UTC = {"UTC", "GMT", "Z"}
+# In a title: the zone of a printed moment, and words that are more often places than zones.
+_NO_ZONE = re.compile(
+    r"(?i)\d:\d\d(:\d\d)? ?([ap]m )?\(?[a-z]\S*"
+    r"|\b(west|wet|[a-z]t|(?-i:est)|(pacific|eastern|mountain)(?!/| (st|prev|time)))\b"
+)
 
 
 def _seasons(zone: dt.tzinfo) -> dict[str | None, dt.timedelta]:
     """A zone's abbreviations and their offsets."""
     moments = (dt.datetime(2024, month, 15, tzinfo=zone) for month in (1, 7))
     return {moment.tzname(): moment.utcoffset() or dt.timedelta() for moment in moments}
+
+
+def _standard(zone: dt.tzinfo) -> dt.timedelta:
+    return min(_seasons(zone).values())
+
+
+def _offset_text(offset: dt.timedelta) -> str:
+    return str(dt.timezone(offset)).removeprefix("UTC") or "UTC"
+
+
+def _offsets(instants: Times, zone: dt.tzinfo) -> Spans:
+    wall = pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone).tz_localize(None)
+    return wall.to_numpy() - instants
 
 
 def _both_readings(wall: Times, zone: dt.tzinfo) -> tuple[Times, Times]:
@@ -59,16 +79,26 @@ class Clock:
     """Places one table's times in UTC.
 
     A time's own offset counts first, then a zone beside it, in a column of zones or in its
-    column's name, then the user's option, and last the site's zone.
+    column's name or the title, then the user's option, and last the site's zone.
 
     Attributes:
+        market: the table is of a kind that is often kept in standard time all year.
         zone: the local zone that was used or that the table points to, once known.
     """
 
     table: Table
-    option: str | None
     site: str | None
+    market: bool = False
     zone: str | None = None
+
+    @property
+    def option(self) -> str | None:
+        return self.table.options.timezone
+
+    @property
+    def insists(self) -> bool:
+        """Whether the option was given for this very file, and so overrules what it says."""
+        return "timezone" in self.table.options.own(self.table.file)
 
     def place(self, stamps: Stamps, columns: list[str]) -> tuple[Times, Times]:
         """The earlier and the later instant that each time can mean.
@@ -84,15 +114,64 @@ class Clock:
             early[mask], late[mask] = _both_readings(wall[mask], zone)
             pending[mask] = False
 
-        for name, mask in [*stamps.zones.items(), *self._zone_column(columns).items()]:
+        for name, mask in self.labels(stamps, columns):
             if self.zone is None and name.upper() not in _UTC:
                 self.zone = _HOME.get(name.upper(), name if "/" in name else None)
             if (mask & pending).any():
-                settle(mask & pending, self._named(name, columns[-1], mask & pending))
+                mask = mask & pending
+                settle(mask, zone := self._named(name, columns[-1], mask))
+                if home := self._overruling(name.upper(), zone, early[mask]):
+                    mask[mask] = _offsets(early[mask], home) != zone.utcoffset(None)
+                    settle(mask, home)
         if pending.any():
-            settle(pending.copy(), self._default(columns, pending))
+            settle(pending.copy(), self._default(columns, pending, wall[pending]))
         self.zone = self.zone or _zone_with_offsets(early, stamps.offset)
         return early, late
+
+    def labels(self, stamps: Stamps, columns: list[str]) -> list[tuple[str, Mask]]:
+        """Each zone that is named in the cells or beside them, and for which rows."""
+        return [*stamps.zones.items(), *self._zone_column(columns).items()]
+
+    def doubt(self, sign: str) -> None:
+        """Warn that the table does not seem to change its clock as its zone does."""
+        text = f"{sign}. The times may be in UTC, or in standard time all year"
+        if self.zone:
+            standard = _offset_text(_standard(find_zone(self.zone)))
+            text += f": set {self._own_hint(*dict.fromkeys([standard, 'UTC']))}"
+        self.table.warn(text)
+
+    def _own_hint(self, *zones: str) -> str:
+        return scoped(hint("timezone", *zones), self.table.scope or PurePath(self.table.file).name)
+
+    def _overruling(self, label: str, zone: dt.tzinfo, instants: Times) -> dt.tzinfo | None:
+        """The zone whose clock to follow, if a label such as MDT is used out of its season.
+
+        Nobody keeps summer time in winter, but some keep standard time in summer.
+        """
+        short, offset = _GERMAN.get(label, label), zone.utcoffset(None)
+        if offset is None or short in _UTC:
+            return None
+        if self.option and find_zone(self.option).utcoffset(None) == offset:
+            return None
+        names = filter(None, (self.option, self.site, _HOME.get(short)))
+        name = next((name for name in names if short in _seasons(find_zone(name))), None)
+        if name is None:
+            return None
+        home = find_zone(name)
+        summer = offset > _standard(home)
+        # Around a clock change, either label may be used for a day.
+        astray = [_offsets(instants + hours * HOUR, home) != offset for hours in (-26, 26)]
+        if not (astray[0] & astray[1]).any() or not (summer or name in (self.option, self.site)):
+            return None
+        text = f"some times are labelled {label} on dates when {name} does not keep it, and were"
+        if summer or (name == self.option and (self.insists or not self.market)):
+            fixed = self._own_hint(_offset_text(offset))
+            self.table.warn(f"{text} read by its clock. If they do mean {label}, set {fixed}")
+            return home
+        self.table.warn(
+            f"{text} read as {label}. If they follow its clock, set {self._own_hint(name)}"
+        )
+        return None
 
     def _zone_column(self, columns: list[str]) -> dict[str, Mask]:
         sides = {"start", "end"}
@@ -123,29 +202,52 @@ class Clock:
                 f"Name the zone with {hint('timezone', 'Area/City')}"
             ) from None
 
-    def _default(self, columns: list[str], pending: Mask) -> dt.tzinfo:
-        if stated := zone_in_name(" ".join(columns)):
-            zone = find_zone(stated)
-            # "CET" or "EST" over a column leaves open whether the clock changes in summer.
-            if self.option and stated != "UTC":
-                given = find_zone(self.option)
-                if min(_seasons(given).values()) == min(_seasons(zone).values()):
-                    zone = given
-            if "/" in str(zone):
-                self.zone = self.zone or str(zone)
-            elif stated != "UTC":
-                return self._assume(str(zone), f"times in {columns[-1]!r}")
-            return zone
+    def _default(self, columns: list[str], pending: Mask, wall: Times) -> dt.tzinfo:
+        header = zone_in_name(" ".join(columns))
+        stated = header or _zone_in_title(self.table.title)
+        if stated and (header == "UTC" or not self.insists):
+            return self._stated(stated, columns[-1] if header else None, wall)
         if self.option:
             self.zone = self.option
             return find_zone(self.option)
         if self.site:
             self.zone = self.site
+            self.table.assume("timezone", self.site)
             return self._assume(self.site, "times without an offset")
         raise self.table.error(
             f"{self.table.example(columns[-1], pending)} has no time zone. "
-            f"Name the zone of the file's times with {hint('timezone', 'Area/City or UTC')}"
+            f"Name the zone of the file's times with {hint('timezone', 'Area/City', 'UTC')}"
         )
+
+    def _stated(self, stated: str, column: str | None, wall: Times) -> dt.tzinfo:
+        """The zone that a column's name gives, or else the title."""
+        zone = find_zone(stated)
+        rival = self.option or (None if column or self.market else self.site)
+        if rival and not (stated == "UTC" and column):
+            given = find_zone(rival)
+            differ = (_both_readings(wall, zone)[0] != _both_readings(wall, given)[0]).any()
+            text = f"{f'column {column!r}' if column else 'the title'} says {zone}"
+            # "CET" or "EST" leaves open whether the clock changes in summer.
+            alike = stated != "UTC" and _standard(given) == _standard(zone)
+            if alike and (column or not self.market or "/" in stated):
+                if differ and "/" not in stated:
+                    fixed = self._own_hint(_offset_text(_standard(zone)))
+                    text += (
+                        f", but {rival}'s summer time was applied. If there is none, set {fixed}"
+                    )
+                    self.table.warn(text)
+                zone = given
+            elif differ and not column:
+                self.table.warn(
+                    f"{text}, and was followed. If it errs, set {self._own_hint(rival)}"
+                )
+        if "/" in str(zone):
+            self.zone = self.zone or str(zone)
+        elif stated != "UTC" or not column:
+            return self._assume(
+                str(zone), f"times in {column!r}" if column else "going by the title, times"
+            )
+        return zone
 
     def _assume(self, zone: str, what: str) -> dt.tzinfo:
         note = f"{what} were read as {zone}; if that is wrong, set {hint('timezone')}"
@@ -170,10 +272,22 @@ def zone_in_name(name: str) -> str | None:
         return "UTC" if {"UTC", "GMT"} & set(said) else None
     home = _HOME[local[0]]
     seasons = _seasons(find_zone(home))
+    if "STANDARD" in said and "DAYLIGHT" not in said:
+        return str(dt.timezone(min(seasons.values())))
     # European markets write CET all year; those elsewhere that write EST or AEST mean it.
     if len(local) == 1 and local[0] in seasons and not home.startswith("Europe"):
         return str(dt.timezone(seasons[local[0]]))
     return home
+
+
+def _zone_in_title(title: str) -> str | None:
+    """The zone in a phrase such as "Hours ending in EST", but not that of a printed moment."""
+    for phrase in re.sub(r"(?i)(zone:?) \|", r"\1", title).split(" | "):
+        if concepts(phrase) & {"time", "hour", "timezone"} or "times" in words(phrase):
+            phrase = _NO_ZONE.sub("", phrase)
+            if zone := zone_in_name(phrase):
+                return zone
+    return None
 
 
 def _zone_with_offsets(instants: Times, offsets: Spans) -> str | None:
@@ -182,10 +296,8 @@ def _zone_with_offsets(instants: Times, offsets: Spans) -> str | None:
     known = known[:: max(len(known) // 500, 1)]
     if not (offsets[known] != 0 * MINUTE).any():
         return None
-    index = pd.DatetimeIndex(instants[known], tz="UTC")
     others = "America/Phoenix America/Halifax America/Sao_Paulo Asia/Kolkata Asia/Shanghai"
     for zone in [*_ZONES, *others.split(), "Australia/Brisbane", "Africa/Johannesburg"]:
-        wall = index.tz_convert(zone).tz_localize(None).to_numpy()
-        if (wall - instants[known] == offsets[known]).all():
+        if (_offsets(instants[known], find_zone(zone)) == offsets[known]).all():
             return zone
     return None

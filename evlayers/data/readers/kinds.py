@@ -1,0 +1,57 @@
+"""Whether a table holds sessions, prices or a building's load."""
+
+import numpy as np
+
+from evlayers.data.readers.columns import rank, split_ranges
+from evlayers.data.readers.stamps import DAY, HOUR, read_stamps
+from evlayers.data.readers.table import Table, hour_labels
+from evlayers.data.readers.units import energy_unit, is_load_unit, power_unit
+from evlayers.data.readers.vocabulary import concepts, words
+
+_ENERGY = ["energy | charge session delivered actual volume"]
+_VISITS = {"plug", "session", "station", "driver", "vehicle", "duration"}
+
+
+def kind_of(table: Table) -> str:
+    """The kind of file, by the table's names and the spacing of its times."""
+    names = list(table.cells)
+    said = set().union(*map(concepts, names))
+    energy = any(rank(name, _ENERGY) and energy_unit(name) != 1e3 for name in names)
+    if "price" in said or any({"money", "energy"} <= concepts(name) for name in names):
+        stays = said & _VISITS or {"start", "end"} <= said
+        return "sessions" if energy and stays and "nodal" not in said else "prices"
+    texts = [table.title, *(cell for cell in table.cells.iloc[0] if isinstance(cell, str))]
+    priced = any("price" in concepts(text) for text in texts)
+    metered = any(power_unit(n) or {"load", "demand"} & set(words(n)) for n in names) or energy
+    metered = (
+        metered
+        or any(is_load_unit(text.lstrip("-0123456789.,")) for text in texts)
+        or energy_unit(table.title)
+    )
+    if metered and not priced and not said & {*_VISITS, "declared"} - {"duration"} and _even(table):
+        return "building"
+    if table.nameless:  # a log has two times in a row, and they do not come evenly
+        dated = sum(read_stamps(table.sample(name, 20)).dated.any() for name in names[:20])
+        return "sessions" if dated > 1 and not _even(table) else "prices"
+    return "sessions" if energy or said & _VISITS or "declared" in said else "prices"
+
+
+def _even(table: Table) -> bool:
+    """Whether rows follow each other at one step of at most an hour, or number a day's periods."""
+    if hour_labels(list(table.cells)):
+        return True
+    clocked = False
+    for name in list(table.cells)[:20]:
+        cells = table.cells[name].iloc[:200]
+        clock = read_stamps((split_ranges(cells) or [cells])[0]).clock
+        steps = np.diff(clock[~np.isnat(clock)]) % DAY
+        steps = np.minimum(steps, DAY - steps)
+        sizes, count = np.unique(steps[steps > 0 * HOUR], return_counts=True)
+        clocked |= len(sizes) > 0
+        if (
+            len(sizes)
+            and sizes[count.argmax()] <= HOUR
+            and count.max() >= max(0.7 * count.sum(), 2)
+        ):
+            return True
+    return not clocked and any(concepts(name) & {"hour", "period"} for name in table.cells)
