@@ -17,10 +17,10 @@ if TYPE_CHECKING:
     from evlayers.control.controller import Controller
     from evlayers.control.replanning import replan, roll
     from evlayers.control.top_up import top_up
+    from evlayers.data.beliefs import Progress
     from evlayers.data.build import build_days
     from evlayers.data.features import Scaling
     from evlayers.data.generator import generate
-    from evlayers.data.outlook import Progress
     from evlayers.data.readers import read_load, read_prices, read_sessions
     from evlayers.data.site import Site
     from evlayers.days import Days
@@ -94,7 +94,7 @@ _HOMES = {
     "MarginalPrices": "plan",
     "Outcome": "simulation.replay",
     "Plan": "plan",
-    "Progress": "data.outlook",
+    "Progress": "data.beliefs",
     "Run": "calibration.saved.run",
     "Scaling": "data.features",
     "Site": "data.site",

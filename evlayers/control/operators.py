@@ -9,7 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from evlayers.data.outlook import Beliefs, Expectation, Outlook, outlook_for
+from evlayers.data.beliefs import Expectation
+from evlayers.data.outlook import Outlook, outlook_for
 from evlayers.days import Days
 from evlayers.errors import InputError
 from evlayers.plan import Costs
@@ -61,7 +62,7 @@ def _by_priority(
     rank: Callable[[Expectation, Tensor], Tensor],
 ) -> Outcome:
     require_same_days(expected, actual)
-    beliefs = Beliefs(outlook_for(expected, outlook))
+    beliefs = outlook_for(expected, outlook).beliefs()
     simulation = Simulation(actual)
     observer = Observer(simulation)
     limits = expected.charger_limits().clamp(min=1e-9)

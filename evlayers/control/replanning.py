@@ -6,15 +6,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from evlayers.data.beliefs import Expectation, Progress
 from evlayers.data.live_features import fleet_totals, live_features
-from evlayers.data.outlook import (
-    Beliefs,
-    Expectation,
-    Outlook,
-    Progress,
-    outlook_for,
-    stay_presence,
-)
+from evlayers.data.outlook import Outlook, outlook_for, stay_presence
 from evlayers.days import Days
 from evlayers.devices import has_values
 from evlayers.errors import InputError, SolveError
@@ -139,7 +133,7 @@ class _Reviser:
 
     def __init__(self, expected: Days, outlook: Outlook) -> None:
         self._expected, self._live = expected, outlook.live_features
-        self._beliefs = Beliefs(outlook)
+        self._beliefs = outlook.beliefs()
         self._prior = self._beliefs.expect()
         self._listed = self._prior.departure > self._prior.arrival
         # Each revision makes the stays anew, so they need not be copied.

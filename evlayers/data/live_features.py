@@ -6,7 +6,7 @@ They are the last columns of the days' features, of order one, and zero in a day
 import torch
 from torch import Tensor
 
-from evlayers.data.outlook import Expectation, Progress
+from evlayers.data.beliefs import Expectation, Progress
 from evlayers.days import Days
 
 LIVE_DAY_FEATURES = ("elapsed", "fleet_arrived", "fleet_finished", "fleet_delivered", "headroom")

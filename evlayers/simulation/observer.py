@@ -2,7 +2,8 @@
 
 import torch
 
-from evlayers.data.outlook import Progress, arrival_hours
+from evlayers.data.beliefs import Progress
+from evlayers.data.outlook import arrival_hours
 from evlayers.simulation.replay import Simulation
 
 # A vehicle this close to its need draws nothing that a meter would show.

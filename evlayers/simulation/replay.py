@@ -1,6 +1,5 @@
 """What really happens when a plan meets the true prices, stays and needs."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,8 +10,7 @@ from evlayers.days import Days
 from evlayers.devices import has_values
 from evlayers.errors import InputError
 from evlayers.plan import Costs, Plan
-from evlayers.simulation.drawing import by_step, draw
-from evlayers.simulation.drawing import proportion as proportion
+from evlayers.simulation.drawing import Stretch, by_step, intakes
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,19 +82,18 @@ class Simulation:
         self.actual = actual
         self.step = 0
         self.remaining = actual.energy
-        self._hours = actual.step_hours * actual.presence
-        self._intakes = _intakes(self._hours, actual.charger_limits())
+        self._limits = actual.charger_limits()
         # Of each stretch that has run: (S, B, N) kWh taken, and (S, B) kWh in all.
         self._taken: list[Tensor] = []
         self._totals: list[Tensor] = []
 
     @cached_property
-    def _intakes_by_step(self) -> tuple[Tensor, ...]:
-        return by_step(self._intakes)
+    def _intakes(self) -> tuple[Tensor, ...]:
+        return by_step(intakes(self.actual.step_hours * self.actual.presence, self._limits))
 
     def room(self) -> Tensor:
         """(B, N) kWh that each vehicle can take in the next step."""
-        return self._intakes_by_step[self.step].clamp(max=self.remaining)
+        return self._intakes[self.step].clamp(max=self.remaining)
 
     def take(self, energy: Tensor) -> None:
         """Run one step in which vehicles take `energy` (B, N) kWh, at most their room."""
@@ -108,10 +105,9 @@ class Simulation:
 
     def follow_stretch(self, power: Tensor, sharing: bool = True) -> None:
         """Offer `power` (B, N, S) kW in the next `S` steps."""
-        stretch = slice(self.step, self.step + power.shape[-1])
-        totals = self.actual.step_hours * power.sum(1) if sharing else None
-        offers, intakes = power * self._hours[..., stretch], self._intakes[..., stretch]
-        self._record(*draw(offers, totals, intakes, self.remaining))
+        presence = self.actual.presence[..., self.step : self.step + power.shape[-1]]
+        stretch = Stretch(presence, self._limits, self.actual.step_hours, sharing)
+        self._record(*stretch.draw(power, self.remaining))
 
     def peak(self) -> Tensor:
         """(B,) kW, the largest load of the steps run so far; there must be one."""
@@ -121,7 +117,7 @@ class Simulation:
         """Add up the days, once every step has run. `solved` (B,) marks those that had a plan."""
         actual, load = self.actual, self._load()
         # Rounding can leave a full vehicle a need of -1e-16.
-        power = torch.cat(self._taken).clamp(min=0).permute(1, 2, 0) / actual.step_hours
+        power = torch.cat(self._taken).clamp_(min=0).div_(actual.step_hours).permute(1, 2, 0)
         peak = self._peak(load)
         bill = actual.step_hours * (actual.price * load).sum(-1)
         unmet = self.remaining.clamp(min=0).sum(-1)
@@ -140,8 +136,8 @@ class Simulation:
     def _dearest(self, costs: Costs) -> Tensor:
         """(B,) no plan costs more than this, so that failing to plan never lowers a loss."""
         actual, base = self.actual, self.actual.base_loads()
-        rooms = self._intakes.minimum(actual.energy[..., None])
-        most = (base + rooms.sum(1) / actual.step_hours).minimum(actual.site_limits())
+        rooms = torch.stack(self._intakes).minimum(actual.energy)
+        most = (base + rooms.sum(-1).T / actual.step_hours).minimum(actual.site_limits())
         bill = actual.step_hours * (actual.price * base).sum(-1)
         bill = bill + actual.price.amax(-1).clamp(min=0) * actual.energy.sum(-1)
         return bill + costs.of_load(most.maximum(base.abs())[:, None], actual.peak_so_far)[:, 0]
@@ -158,13 +154,6 @@ class Simulation:
     def _peak(self, load: Tensor) -> Tensor:
         peak, earlier = load.amax(-1), self.actual.peak_so_far
         return peak if earlier is None else peak.clamp(min=earlier)
-
-
-def _intakes(hours: Tensor, limits: Tensor) -> Tensor:
-    """(B, N, T) kWh that a charger can pass. Never multiplies by infinity, even in backward."""
-    limits = limits.unsqueeze(-1)
-    unlimited = limits.isinf()
-    return (hours * limits.masked_fill(unlimited, 0)).masked_fill(unlimited & (hours > 0), math.inf)
 
 
 def require_same_days(expected: Days, actual: Days) -> None:

@@ -16,7 +16,7 @@ from evlayers.calibration.inputs import complete
 from evlayers.calibration.progress import Progress, quiet
 from evlayers.calibration.saved.run import Run
 from evlayers.control.replanning import revise
-from evlayers.data.outlook import Progress as DayProgress
+from evlayers.data.beliefs import Progress as DayProgress
 from evlayers.data.readers import Prices, Sessions
 from evlayers.data.site import instants
 from evlayers.data.sitedays import Batch, SiteDays

@@ -2,9 +2,13 @@
 //
 //   template <class V> Word bytes(int members) const    the memory that a team needs for a day
 //   void run(const Team&, Word day, Arena memory, Arena fast) const
+#include "beliefs.h"
+#include "replay.h"
+#include "shifts.h"
 #include "solver/solver.h"
 
-#define KERNELS(ENTRY) ENTRY(solver, Solver)
+#define KERNELS(ENTRY) \
+  ENTRY(solver, Solver) ENTRY(replay, Replay) ENTRY(shifts, Shifts) ENTRY(beliefs, Beliefs)
 
 template <class Kernel>
 struct Launch {

@@ -11,6 +11,7 @@ from evlayers.errors import InputError
 from evlayers.sets import estimates
 from evlayers.sets.domains import Free
 from evlayers.sets.parameters import Parametrised, Value
+from evlayers.sets.presence.shifting import shifted, stay_ends
 
 QUANTILES = (0.1, 0.5, 0.9)
 
@@ -65,32 +66,7 @@ class Shifts(Parametrised):
 
     def forward(self, days: Days) -> Tensor:
         """(B, N, K, T) float64 presence in each scenario."""
-        step = torch.arange(days.steps, device=days.device)
-        open_steps = step >= days.first_step
-        presence = days.presence.double()
-        presence = presence * open_steps if days.first_step else presence
-        first, last, first_share, last_share = _ends(presence)
-        density = presence.where((step > first) & (step < last), 1.0)
-        density = (density * (open_steps & (presence > 0).any(-1, keepdim=True)))[:, :, None]
-        since_start = ((step - first) + first_share)[:, :, None]
-        until_end = ((last - step) + last_share)[:, :, None]
-        late, extended = (self._steps(name, days) for name in ("arrival", "departure"))
-        if days.arrived is not None:
-            arrived = days.arrived[:, :, None, None]
-            late = late * ~arrived
-        # Changes from the expected stay, so that no shift gives exactly that stay.
-        gained = _share(since_start - late).sub_(_share(since_start.clone()))
-        kept = _share(until_end + extended).sub_(_share(until_end.clone()))
-        if days.arrived is not None:
-            kept = kept.where(~(arrived & (step == days.first_step)) | (kept > 0), 0.0)
-        by_arrival = presence[:, :, None].addcmul(gained, density)[:, :, :, None]
-        return by_arrival.addcmul(kept[:, :, None], density[:, :, None]).relu_().flatten(2, 3)
-
-    def _steps(self, name: str, days: Days) -> Tensor:
-        steps = self.value(name, days)[..., None] / days.step_hours
-        # An hour is 12.000000000000002 five-minute steps, which would open a sliver of a step.
-        rounding = (steps.round() - steps).detach()
-        return steps + rounding.where(rounding.abs() < 1e-9, 0.0)
+        return shifted(days, self.value("arrival", days), self.value("departure", days))
 
 
 def stay_errors(expected: Days, actual: Days, fleet: bool = False) -> tuple[Tensor, Tensor]:
@@ -110,27 +86,5 @@ def stay_errors(expected: Days, actual: Days, fleet: bool = False) -> tuple[Tens
 
 
 def _hours(days: Days) -> Tensor:
-    first, last, first_share, last_share = _ends(days.presence.detach().double())
+    first, last, first_share, last_share = stay_ends(days.presence.detach().double())
     return days.step_hours * torch.cat([first + 1 - first_share, last + last_share], -1)
-
-
-def _ends(presence: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Each (B, N, 1): a stay's first and last step, and the shares of them that it reaches."""
-    there = (presence > 0).to(torch.uint8)
-    first = there.argmax(-1, keepdim=True)
-    last = presence.shape[-1] - 1 - there.flip(-1).argmax(-1, keepdim=True)
-    first_share, last_share = presence.gather(-1, first), presence.gather(-1, last)
-    # A stay within one step is taken to lie in its middle.
-    middle = (1 + first_share) / 2
-    return (
-        first,
-        last,
-        first_share.where(first < last, middle),
-        last_share.where(first < last, middle),
-    )
-
-
-def _share(steps: Tensor) -> Tensor:
-    """Clamp to [0, 1], in place if no gradient is needed."""
-    # `clamp` alone would give an end on the boundary of two steps a slope in both.
-    return steps.relu().clamp(max=1) if steps.requires_grad else steps.clamp_(0, 1)

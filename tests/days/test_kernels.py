@@ -1,0 +1,90 @@
+"""The kernels around the solver, against the operators that they stand in for."""
+
+import math
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import evlayers as ev
+from evlayers import kernels
+from evlayers.data.outlook import Outlook
+from evlayers.sets.presence.shifting import shifted
+from tests.days.cases import plan_of, random_days, tensor, uniform
+
+
+@pytest.fixture
+def agree(monkeypatch):
+    """Compares a function's values and gradients, with its kernel and without."""
+    launched, launch = [], kernels.launch
+    monkeypatch.setattr(
+        kernels, "launch", lambda *given: launched.append(given[0]) or launch(*given)
+    )
+
+    def compare(name, function, *inputs):
+        found, inputs = [], [x.clone().requires_grad_() for x in inputs]
+        for switch in "10":
+            launched.clear()
+            monkeypatch.setenv("EVLAYERS_KERNELS", switch)
+            outputs = function(*inputs)
+            loss = sum((x * uniform(9, x.numel()).view(x.shape)).sum() for x in outputs)
+            found.append([*outputs, *torch.autograd.grad(loss, inputs)])
+            assert (name in launched) == (switch == "1")
+        assert_close(*found, rtol=1e-10, atol=1e-12)
+
+    return compare
+
+
+@pytest.mark.parametrize("sharing", [True, False])
+@pytest.mark.parametrize("max_power", [6.0, math.inf])
+@pytest.mark.parametrize("most", [0.0, 1.0, 8.0, 100.0])
+def test_the_replay(agree, sharing, max_power, most):
+    days = random_days(0, vehicles=7, max_power=max_power)
+
+    def replayed(power, energy):
+        outcome = ev.replay(plan_of(power), days.replace(energy=energy), sharing)
+        return outcome.load, outcome.delivered
+
+    agree("replay", replayed, most * uniform(1, 3, 7, 12) ** 3, days.energy)
+
+
+@pytest.mark.parametrize("first_step", [0, 4, 12])
+@pytest.mark.parametrize("whole", [False, True])
+def test_shifted_stays(agree, first_step, whole):
+    days = random_days(2, vehicles=30, first_step=first_step)
+    gaps, lengths = uniform(3, 3, 30, 12) < 0.8, 1 + torch.arange(30)[:, None] % 12
+    presence = days.presence * gaps * ((days.presence > 0).cumsum(-1) <= lengths)
+    days = days.replace(presence=presence, arrived=uniform(4, 3, 30) < 0.5 if first_step else None)
+    late, extended = 8 * uniform(5, 3, 30, 2) - 4, tensor([[[-3.1, -0.4, 0.1, 7]]])
+    if whole:
+        days, late, extended = (
+            days.replace(presence=presence.ceil()),
+            late.round(),
+            extended.round(),
+        )
+    agree("shifts", lambda *hours: [shifted(days, *hours)], late, extended)
+
+
+@pytest.mark.parametrize("step", [0, 9, 30])
+def test_expectations(agree, step):
+    arrival, stay, energy, weights = uniform(0, 4, 3, 100, 9)
+    arrival, weights = (12 * arrival).sort().values, weights * (weights[..., :1] > 0.1)
+    outlook = Outlook(arrival, arrival + 8 * stay, 20 * energy, weights, uniform(1, 3, 100))
+    came = 14 * uniform(2, 3, 100)
+
+    def expected(taken):
+        return outlook.expect(ev.Progress(step, taken, came < step, came < step / 4, arrival=came))
+
+    agree("beliefs", expected, 22 * uniform(3, 3, 100))
+
+
+def test_the_replay_keeps_every_kind_of_derivative():
+    days, power = random_days(3, days=1, vehicles=2, steps=6), 0.1 + 3 * uniform(4, 1, 2, 6)
+
+    def cost(power):
+        return ev.replay(plan_of(power), days.replace(energy=0.4 * power.sum(-1))).cost
+
+    point = (power.clone().requires_grad_(),)
+    assert torch.autograd.gradcheck(cost, point, check_forward_ad=True, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(cost, point)
+    assert_close(torch.func.jacrev(cost)(power), torch.autograd.functional.jacobian(cost, power))
