@@ -8,7 +8,9 @@ from pydantic import Field, field_validator, model_validator
 
 from evlayers.config import set_tables as sets
 from evlayers.config.schema import Count, NonNegative, Number, Positive, Share, Table, Whole
+from evlayers.config.wiring_tables import CircuitTable, Phases, StationTable, wiring_of
 from evlayers.data.site import Site
+from evlayers.data.wiring import Station, Wiring
 
 
 class SiteTable(Table):
@@ -20,9 +22,20 @@ class SiteTable(Table):
     horizon_hours: Positive = 24
     base_load_kw: Number | tuple[Number, ...] = 0.0
     sharing: bool = True
+    phases: Phases = 1
+    volts: Positive | None = None
+    min_amps: NonNegative = 0.0
+    step_amps: NonNegative = 0.0
+    stations: tuple[StationTable, ...] = ()
+    circuits: tuple[CircuitTable, ...] = ()
+
+    def wiring(self) -> Wiring:
+        pilots = self.phases, self.volts, self.min_amps, self.step_amps
+        return wiring_of(Station(self.charger_kw, False, *pilots), self.stations, self.circuits)
 
     def build(self) -> Site:
         hours, minutes = map(int, self.day_start.split(":"))
+        wiring = self.wiring()
         return Site(
             self.timezone,
             self.step_minutes,
@@ -30,6 +43,7 @@ class SiteTable(Table):
             hours + minutes / 60,
             self.charger_kw,
             self.limit_kw,
+            wiring if wiring.ids else None,
         )
 
     @field_validator("day_start", mode="before")

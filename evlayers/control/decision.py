@@ -44,7 +44,7 @@ class Situation:
 
 
 class Orders(NamedTuple):
-    """A decision, which holds until the next; `sharing.share_out` carries it out. All in kW.
+    """A decision, which holds until the next; `share_out` carries it out. All in kW.
 
     Attributes:
         claim: (B, N) what each car gets first.
@@ -96,3 +96,9 @@ def aimed(targets: Tensor, margin: Tensor | float) -> Tensor:
 def lowest_cap(caps: Tensor, active: Tensor) -> Tensor:
     """(...) the lowest of `caps` (..., C) among the `active` (..., C); infinite if none is."""
     return torch.nn.functional.pad(caps.where(active, math.inf), (0, 1), value=math.inf).amin(-1)
+
+
+def budget(orders: Orders, active: Tensor, building: Tensor, limit: float) -> Tensor:
+    """(B,) kW for all cars, under the charges `active` (B, C) and beside `building` (B,)."""
+    headroom = lowest_cap(orders.caps, active).clamp(max=limit) - building
+    return headroom.clamp(min=0).minimum(orders.total)

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evlayers.control.decision import Orders, Policy, Situation
+from evlayers.control.decision import Orders, Policy, Situation, budget
 from evlayers.control.feed import Feed
 from evlayers.control.operation import Operation
 from evlayers.control.session import Session
-from evlayers.control.sharing import budget, share_out
 from evlayers.data.clock import INSTANT, next_edge
 from evlayers.simulation.conditions import Ahead
+from evlayers.simulation.sharing import share_out
 
 _NO_CAP = 1e30  # JSON has no infinity
 

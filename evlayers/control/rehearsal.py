@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evlayers.control.decision import Orders, Policy, Situation
-from evlayers.control.sharing import budget, share_out
+from evlayers.control.decision import Orders, Policy, Situation, budget
 from evlayers.control.timeline import Timeline
 from evlayers.control.windows import Windows
 from evlayers.data.clock import INSTANT
 from evlayers.simulation.bill import peaks
 from evlayers.simulation.conditions import Ahead
+from evlayers.simulation.sharing import share_out
 
 # kWh and kW. A car this close to its need is full, and states this close are the same.
 FULL, _SAME = 1e-6, 1e-3

@@ -1,13 +1,14 @@
 """A site's limits, and how its time is cut into days and steps."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
 
+from evlayers.data.wiring import Wiring
 from evlayers.errors import InputError
 
 MAX_STEPS = 2880
@@ -25,6 +26,7 @@ class Site:
         start_hour: 0 for midnight; 12 keeps a depot's nights in one piece.
         max_power: kW of each charger, or None for no limit.
         site_limit: kW of the site, or None for no limit.
+        wiring: its stations and circuits, or None if all chargers are alike and on none.
     """
 
     timezone: str
@@ -33,6 +35,7 @@ class Site:
     start_hour: float = 0
     max_power: float | None = None
     site_limit: float | None = None
+    wiring: Wiring | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         try:
