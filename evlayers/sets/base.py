@@ -32,14 +32,19 @@ _MARGIN = 0.01
 class PriceErrors:
     """Price errors `Σ_k u_k·directions[k]` per kWh, for `u` in `region`.
 
-    `directions` is (B or 1, K, T), or None for the identity.
+    `directions` is (B or 1, K, T), or None for the identity. Where it is diagonal, `diagonal`
+    (B or 1, T) may say so, which spares a backend some work.
     """
 
     directions: Tensor | None
     region: Region
+    diagonal: Tensor | None = None
 
     def scaled(self, factor: Tensor, steps: int) -> "PriceErrors":
         """The same errors times `factor`, a tensor of one number."""
+        if self.diagonal is not None:
+            diagonal = self.diagonal * factor
+            return PriceErrors(diagonal.diag_embed(), self.region, diagonal)
         if self.directions is not None:
             return PriceErrors(self.directions * factor, self.region)
         if isinstance(self.region, Box):

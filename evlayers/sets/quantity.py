@@ -97,13 +97,13 @@ class Quantity(nn.Module):
             known = tuple(self.start.shape[-self.rank :]) if self.start.ndim >= self.rank else own
             step = self._predict(days, lead, known if self.rank > 1 else own)
             try:
-                torch.broadcast_shapes(step.shape, self.raw.shape)
+                raw = self.raw.double() + step
             except RuntimeError:
                 raise InputError(
                     f"the network for {self.label} returned shape {tuple(step.shape)}, which does "
                     f"not fit its start, of shape {tuple(self.raw.shape)}"
                 ) from None
-            value = self.domain.move(self.start.double(), self.raw.double() + step)
+            value = self.domain.move(self.start.double(), raw)
         require(self.label, value, *self.domain.check(value))
         return self._aligned(value, lead, own)
 
@@ -140,12 +140,15 @@ class Quantity(nn.Module):
         assert self.network is not None
         field = f"{self.scope}_features"
         features = getattr(days, field)
-        for tensor in (*self.parameters(), *self.buffers()):
-            require_same_device(self.label, tensor, days)
+        weight = next(self.network.parameters(), None)
+        for tensor in (self.raw, weight):
+            if tensor is not None:
+                require_same_device(self.label, tensor, days)
         if features is None:
             raise InputError(f"{self.label} comes from a network, so Days needs {field}")
-        dtypes = (p.dtype for p in self.network.parameters() if p.is_floating_point())
-        output = self.network(features.to(next(dtypes, features.dtype))).double()
+        if weight is not None and weight.is_floating_point():
+            features = features.to(weight.dtype)
+        output = self.network(features).double()
         rest = tuple(output.shape[len(lead) :])
         if tuple(output.shape[: len(lead)]) == lead:
             if len(rest) == self.rank:

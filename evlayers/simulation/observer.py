@@ -18,10 +18,8 @@ class Observer:
         actual = simulation.actual
         presence = actual.presence.detach()
         self._arrival = arrival_hours(presence, actual.step_hours)
-        self._arrived = (presence > 0).cumsum(-1) > 0
-        # A step after the first that is not spent wholly plugged in shows a departure.
-        self._left = torch.zeros_like(self._arrived)
-        self._left[..., 1:] = self._arrived[..., :-1] & (presence[..., 1:] < 1)
+        comes, first = (presence > 0).max(-1)
+        self._first = first.where(comes, actual.steps)
 
     def progress(self, with_peak: bool = True) -> Progress:
         """What is known at the start of the next step."""
@@ -31,7 +29,9 @@ class Observer:
         if step == 0:
             nobody = torch.zeros_like(delivered, dtype=torch.bool)
             return Progress(0, delivered, nobody, nobody)
-        arrived = self._arrived[..., step - 1]
-        finished = self._left[..., step - 1] | (arrived & (simulation.remaining <= _FULL_KWH))
+        arrived = self._first < step
+        # A step after the first that is not spent wholly plugged in shows a departure.
+        left = (self._first < step - 1) & (actual.presence[..., step - 1] < 1)
+        finished = left | (arrived & (simulation.remaining <= _FULL_KWH))
         peak = simulation.peak() if with_peak else None
         return Progress(step, delivered, arrived, finished, peak, self._arrival * arrived)

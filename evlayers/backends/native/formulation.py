@@ -199,6 +199,13 @@ def _site_terms(
         fixed = fixed + (linear * base).sum((1, 2))
         offset = torch.where(base < 0, -base, -math.inf)
         terms.append(Term(Cone.ORTHANT, Relief.EACH, _number(1.0, base), offset, 2 * linear))
+    elif errors is not None and errors.diagonal is not None and type(errors.region) is UnitBall:
+        # What the general case gives, without its passes over a matrix for each day.
+        spread = hours * errors.diagonal.unsqueeze(1)
+        rows = spread.new_zeros(len(spread), 1, (1 + steps) * (steps + extra))
+        places = steps + extra + (steps + extra + 1) * torch.arange(steps, device=base.device)
+        rows = rows.index_copy_(-1, places, -spread).unflatten(-1, (1 + steps, -1))
+        terms.append(_epigraph(errors.region, rows, pad(spread * base, (1, 0))))
     elif errors is not None:
         paths = errors.directions
         if paths is None:

@@ -86,8 +86,10 @@ class Ellipsoid(PriceSet):
         rows = _rows(days, self.repeat)
         parts = []
         if "diagonal" in self.quantities:
-            diagonal = self.value("diagonal", days, (rows,))
-            parts.append(self._by_step(diagonal).diag_embed())
+            diagonal = self._by_step(self.value("diagonal", days, (rows,)))
+            parts.append(diagonal.diag_embed())
+            if "R" not in self.quantities:
+                return PriceErrors(parts[0], UnitBall(), diagonal)
         if "R" in self.quantities:
             parts.append(self._by_step(self.value("R", days, (rows, None)).mT))
         if len(parts) == 1:
