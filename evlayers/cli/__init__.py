@@ -21,6 +21,7 @@ __all__ = ["main"]
 
 _COMMANDS = {
     "demo": "train, evaluate and report on generated data",
+    "data": "fetch public sessions, prices or emissions",
     "inspect": "show what is understood of a file of sessions, prices or meter readings",
     "init": "write a commented config for a site, from its files",
     "train": "learn a site's uncertainty from its history, and save the run",

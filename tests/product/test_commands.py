@@ -13,7 +13,7 @@ import torch
 from evlayers.calibration.saved import storage
 from evlayers.cli import console
 
-COMMANDS = ["demo", "inspect", "init", "train", "evaluate", "report", "schedule"]
+COMMANDS = ["demo", "data", "inspect", "init", "train", "evaluate", "report", "schedule"]
 POLICIES = {"uncontrolled", "tuned_cap", "nominal", "classical", "grid", "learned", "oracle"}
 
 
