@@ -1,72 +1,27 @@
 """Write a commented config for a site, from its sessions and prices."""
 
 import argparse
-import json
-import os
 import re
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from evlayers.cli import console
-from evlayers.cli.inputs import command
+from evlayers.cli.inputs import command, number
 from evlayers.cli.reading import add_reading_flags, show_messages, with_reading_flags
 from evlayers.errors import InputError
 from evlayers.files import replacing
 
 if TYPE_CHECKING:
-    from evlayers.data.readers import PriceOptions, Prices, SessionOptions, Sessions
+    from evlayers.cli.draft import Draft
+    from evlayers.config.data_tables import Files
+    from evlayers.data.readers import Sessions
+    from evlayers.data.readers.results import Reading
 
-_TEMPLATE = """\
-# A site with {count:,} sessions from {first} to {last}.
-# Values marked CHECK could only be estimated: put in the site's own.
-
-[site]
-# {zone_comment}
-timezone = {zone}
-# CHECK: the most that one charger gives. 99% of stays averaged {fastest:.1f} kW or less.
-charger_kw = {charger_kw:g}
-# CHECK: the most that the site may draw. Without this line there is no limit.
-# Charging everyone on arrival would have peaked at {peak:.0f} kW.
-# limit_kw = {peak:.0f}
-# Plans begin at this time of day, when few vehicles are plugged in.
-day_start = "{quiet_hour:02}:00"
-horizon_hours = 24
-step_minutes = 15
-
-[costs]
-# CHECK: what a kWh costs you if a driver needed it and did not get it, in the prices' currency.
-# Plans leave energy out whenever it is dearer than this.
-shortfall_price = {shortfall_price:g}
-# CHECK: the charge for each kW of a day's peak. Divide a monthly charge by the days that it covers.
-demand_charge = 0.0
-
-[sessions]
-{sessions}
-
-{prices}
-
-[split]
-# The last days are kept for 'evlayers evaluate'. Or give a date, as in test_from = {test_from}.
-test_share = 0.25
-# This share of the other days chooses settings, and stops the training.
-validation_share = 0.2
-
-# Remove the marks to plan again through the day, as vehicles come and go.
-# [rolling]
-# every_minutes = 60
-"""
-_TARIFF = """\
-[tariff]
-# CHECK: the price of a kWh outside the periods below.
-price = 0.15
-
-# CHECK: one such table for each period with a price of its own.
-[[tariff.periods]]
-start = "16:00"
-end = "21:00"
-days = "weekdays"
-price = 0.25"""
+_QUESTION = (
+    "The demand charge on your bill, for each kW of the peak (such as 15.51/month; 0 for none; "
+    "Enter to fill it in later): "
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -82,40 +37,53 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out", type=Path, metavar="FILE", help="the config to write (default: standard output)"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
+    parser.add_argument(
+        "--demand-charge",
+        type=_charge,
+        action="append",
+        metavar="PRICE[/PERIOD]",
+        help="the bill's price for each kW of the peak of a day, a month (the default) or a year; "
+        "0 for none. A terminal asks for it",
+    )
+    parser.add_argument(
+        "--fee",
+        type=number(float, 0),
+        default=0.0,
+        metavar="PRICE",
+        help="what the grid and taxes add to each kWh",
+    )
+    parser.add_argument(
+        "--building",
+        type=Path,
+        nargs="+",
+        default=[],
+        metavar="FILE",
+        help="the meter readings of a building on the same bill",
+    )
+    parser.add_argument(
+        "--separate-days",
+        action="store_true",
+        help="plan each day ahead from a known roster, in place of running on through time",
+    )
     add_reading_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    from evlayers.config.data_tables import PricesTable, SessionsTable
-    from evlayers.data import readers
+    from evlayers.cli.draft import escaped
 
     _check_out(args)
-    files = {"sessions": [args.sessions], "prices": args.prices}
-    session_options = with_reading_flags(args, "sessions", SessionsTable(), files)
-    sessions = readers.read_sessions(args.sessions, session_options)
-    show_messages(sessions)
-    zone, zone_comment = _site_zone(session_options.timezone, sessions.timezone)
-    prices, price_table = None, _TARIFF
-    if args.prices:
-        price_options = with_reading_flags(args, "prices", PricesTable(), files)
-        prices = readers.read_prices(args.prices, price_options, site_timezone=zone)
-        show_messages(prices)
-        _check_cover(sessions, prices)
-        price_table = f"[prices]\n{_file_table(args.prices, price_options, prices, args.out)}"
-        if zone is None:
-            zone, zone_comment = _site_zone(None, prices.timezone)
-    if zone is None:
-        console.warn("the files do not show the site's time zone, so UTC was written: change it")
-    text = _TEMPLATE.format(
-        zone=_toml(zone or "UTC"),
-        zone_comment=zone_comment,
-        sessions=_file_table([args.sessions], session_options, sessions, args.out),
-        prices=price_table,
-        **_estimates(sessions, prices, zone or "UTC"),
-    )
+    monthly = any(price and per != "day" for price, per in args.demand_charge or [])
+    if args.separate_days and (monthly or args.fee or args.building):
+        raise InputError(
+            "separate days have no fee, no building, and a demand charge only as PRICE/day; "
+            "leave out --separate-days for the real bill"
+        )
+    draft = _draft(args)
+    text = draft.text()
+    _point_out(draft, args)
     if args.out is None:
         plain = (sys.stdout.encoding or "utf-8").lower() != "utf-8"
-        console.say((_escaped(text, "[^\0-~]") if plain else text).rstrip())
+        console.say((escaped(text, "[^\0-~]") if plain else text).rstrip())
         console.note("note: save this with --out FILE, then check the values marked CHECK")
         return 0
     with replacing(args.out) as path:
@@ -125,10 +93,110 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _draft(args: argparse.Namespace) -> "Draft":
+    """Read the files, and ask for what they cannot show."""
+    from evlayers.cli.draft import Draft
+    from evlayers.config.data_tables import BuildingTable, PricesTable, SessionsTable
+    from evlayers.data import readers
+    from evlayers.data.survey import survey
+
+    files = {"sessions": [args.sessions], "prices": args.prices, "building": args.building}
+    log = with_reading_flags(args, "sessions", SessionsTable().with_paths([args.sessions]), files)
+    sessions, prices = readers.read_sessions(args.sessions, log), None
+    tables: dict[str, tuple[Files, Reading]] = {"sessions": (log, sessions)}
+    show_messages(sessions)
+    zone, comment = _site_zone(log.for_file(str(args.sessions)).timezone, sessions.timezone)
+    if args.prices:
+        market = with_reading_flags(args, "prices", PricesTable().with_paths(args.prices), files)
+        prices = readers.read_prices(args.prices, market, site_timezone=zone)
+        tables["prices"] = market, prices
+        show_messages(prices)
+        _check_cover(sessions, prices, "prices")
+        if zone is None:
+            zone, comment = _site_zone(None, prices.timezone)
+    if args.building:
+        meter = BuildingTable().with_paths(args.building)
+        meter = with_reading_flags(args, "building", meter, files)
+        load = readers.read_load(args.building, meter, site_timezone=zone)
+        tables["building"] = meter, load
+        show_messages(load)
+        _check_cover(sessions, load, "the building's readings")
+    if zone is None:
+        console.warn("the files do not show the site's time zone, so UTC was written: change it")
+    zone = zone or "UTC"
+    demand = args.demand_charge or (None if args.separate_days else _ask())
+    found = survey(sessions, zone)
+    return Draft(
+        tables,
+        sessions,
+        prices,
+        found,
+        zone,
+        comment,
+        demand,
+        args.fee,
+        args.separate_days,
+        args.out,
+    )
+
+
+def _charge(text: str) -> tuple[float, str]:
+    # 1,200 is left out, as its comma could mark thousands.
+    match = re.fullmatch(
+        r"(\d{1,9}(?:\.\d+|,\d\d?)?)(?: ?/ ?(day|month|year))?", text.strip().lower()
+    )
+    if not match:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a price for each kW; write it like 15.51/month, 0.5/day or 120/year"
+        )
+    return float(match[1].replace(",", ".")), match[2] or "month"
+
+
+def _ask() -> list[tuple[float, str]] | None:
+    """The demand charge, if there is somebody at a terminal who knows it."""
+    while sys.stdin is not None and sys.stdin.isatty() and sys.stderr.isatty():
+        print(_QUESTION, end="", file=sys.stderr, flush=True)
+        if not (answer := sys.stdin.readline().strip()):
+            break
+        try:
+            return [_charge(answer)]
+        except argparse.ArgumentTypeError as error:
+            console.note(str(error))
+    return None
+
+
+def _point_out(draft: "Draft", args: argparse.Namespace) -> None:
+    """Warn of what would make the config wrong as it stands."""
+    from evlayers.data.readers.advice import flag
+
+    if len(sites := draft.sessions.sites) > 1 and not draft.selects_sites:
+        console.warn(
+            f"the log has {len(sites):,} sites, and the config puts them behind one meter and one "
+            "limit. If each has its own, write a config for each, as with "
+            + flag("select", f"sessions:{next(iter(sites))}")
+        )
+    if len(powers := draft.survey.powers) > 1:
+        console.warn(
+            f"the chargers are mixed ({', '.join(f'{kw:g}' for kw in powers)} kW), so each station "
+            "was given its own power: check them under [[site.stations]]"
+        )
+    elif draft.survey.mixed_unnamed:
+        console.warn(
+            f"the chargers seem to be mixed, as only a few stays reach {draft.survey.fastest:.0f} "
+            "kW, but the log names no stations. Export it with them, so that each gets its power"
+        )
+    if draft.demand is None and not args.separate_days:
+        console.warn(
+            "no demand charge was given. Where a bill has one it is the largest saving, and must "
+            "be filled in: pass --demand-charge PRICE/month, or 0 if there is none"
+        )
+
+
 def _check_out(args: argparse.Namespace) -> None:
     if args.out is None or not args.out.exists():
         return
-    if any(path.exists() and args.out.samefile(path) for path in (args.sessions, *args.prices)):
+    inputs = (args.sessions, *args.prices, *args.building)
+    if any(path.exists() and args.out.samefile(path) for path in inputs):
         raise InputError(f"--out {args.out} is one of the inputs; give another name")
     if not args.overwrite:
         raise InputError(f"{args.out} exists; give another --out, or pass --overwrite")
@@ -143,84 +211,12 @@ def _site_zone(given: str | None, found: str | None) -> tuple[str | None, str]:
     return None, "CHECK: the zone of the site's clocks, such as Europe/Berlin."
 
 
-def _check_cover(sessions: "Sessions", prices: "Prices") -> None:
+def _check_cover(sessions: "Sessions", series: "Reading", what: str) -> None:
     arrival = sessions.frame["arrival"]
-    first, last = prices.frame["start"].min(), prices.frame["end"].max()
+    first, last = series.frame["start"].min(), series.frame["end"].max()
     if (share := arrival.between(first, last).mean()) < 0.9:
         console.warn(
-            f"prices run from {first:%Y-%m-%d} to {last:%Y-%m-%d}, which covers {share:.0%} of the "
+            f"{what} run from {first:%Y-%m-%d} to {last:%Y-%m-%d}, which covers {share:.0%} of the "
             f"sessions ({arrival.min():%Y-%m-%d} to {arrival.max():%Y-%m-%d}). "
             "Training can use only days that have both"
         )
-
-
-def _estimates(sessions: "Sessions", prices: "Prices | None", zone: str) -> dict[str, Any]:
-    """The template's figures."""
-    import numpy as np
-
-    frame = sessions.frame
-    arrival, departure = (frame[name].dt.tz_convert(zone) for name in ("arrival", "departure"))
-    stay = ((departure - arrival).dt.total_seconds() / 3600).to_numpy()
-    energy = frame["energy_kwh"].to_numpy()
-    # Clocks that show whole minutes make the power of a short stay unreliable.
-    fastest = float(np.quantile(energy / np.maximum(stay, 0.25), 0.99))
-    usual_kw = (3.7, 6.656, 7.4, 11, 22, 50, 150, 350)
-    charger_kw = next((kw for kw in usual_kw if kw >= fastest), round(fastest))
-
-    begins = ((arrival - arrival.min()).dt.total_seconds() / 3600).to_numpy()
-    switches = np.concatenate([begins + np.minimum(stay, energy / charger_kw), begins])
-    charging = np.repeat([-1, 1], len(frame))[np.argsort(switches, kind="stable")].cumsum()
-
-    clock = (arrival.dt.hour + arrival.dt.minute / 60).to_numpy()
-    cut = np.array([((hour - clock) % 24 < stay).mean() for hour in range(24)])
-    quiet_hour = 0 if cut[0] <= cut.min() + 0.05 else int(cut.argmin())
-
-    dear = prices.frame[["forecast", "actual"]].max(axis=1).quantile(0.95) if prices else 0.25
-    return {
-        "count": len(frame),
-        "first": arrival.min().date(),
-        "last": arrival.max().date(),
-        "test_from": arrival.quantile(0.75).date(),
-        "fastest": fastest,
-        "charger_kw": charger_kw,
-        "peak": charger_kw * max(charging.max(), 1),
-        "quiet_hour": quiet_hour,
-        "shortfall_price": max(0.3, float(f"{3 * dear:.2g}")),
-    }
-
-
-def _file_table(
-    paths: list[Path],
-    options: "SessionOptions | PriceOptions",
-    reading: "Sessions | Prices",
-    out: Path | None,
-) -> str:
-    """The keys of [sessions] or [prices], and a comment on the columns that were found."""
-    names = []
-    for path in (Path(os.path.abspath(path)) for path in paths):
-        near = out is not None and path.is_relative_to(folder := Path(os.path.abspath(out)).parent)
-        names.append((path.relative_to(folder) if near else path).as_posix())
-    keys = {"path": names if len(names) > 1 else names[0]}
-    keys |= options.model_dump(exclude_defaults=True)
-    return "\n".join(
-        [
-            *(f"{key} = {_toml(value)}" for key, value in keys.items()),
-            "# The columns that are read:",
-            *(f"#   {role:<20}{_toml(name)}" for role, name in reading.columns.items()),
-        ]
-    )
-
-
-def _toml(value: Any) -> str:
-    """A value as TOML."""
-    if isinstance(value, dict):
-        return f"{{ {', '.join(f'{_toml(key)} = {_toml(item)}' for key, item in value.items())} }}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    if re.search("[\ud800-\udfff]", str(value)):  # bytes that the system could not decode
-        raise InputError(f"the name {value!a} is not valid text in this locale; rename it")
-    return _escaped(json.dumps(value, ensure_ascii=False), "[\x7f-\x9f]")
-
-
-def _escaped(text: str, letters: str) -> str:
-    return re.sub(letters, lambda letter: f"\\U{ord(letter[0]):08X}", text)

@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
@@ -63,7 +63,7 @@ def with_reading_flags(
     args: argparse.Namespace,
     kind: str,
     options: AnyOptions,
-    files: Mapping[str, Iterable[str | Path]],
+    files: Mapping[str, Sequence[str | Path]],
 ) -> AnyOptions:
     """A copy of `options` with the flags that concern the files of its `kind`.
 
@@ -116,7 +116,7 @@ def with_reading_flags(
 
 
 def _target(
-    name: str, given: str, files: Mapping[str, Iterable[str | Path]]
+    name: str, given: str, files: Mapping[str, Sequence[str | Path]]
 ) -> tuple[list[str], str, str]:
     """The kinds of file that a flag concerns, the one file if it names any, and its value."""
     from evlayers.data.readers.options import names_file
@@ -134,6 +134,8 @@ def _target(
                 )
         if kinds:
             return kinds, prefix, value
+    if name == "select" and "sessions" in files and not files.get("prices"):
+        return ["sessions"], "", given
     return list(files) if len(files) == 1 else kinds_of(name, given), "", given
 
 

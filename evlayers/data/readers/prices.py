@@ -54,18 +54,19 @@ def read_prices(
     if len(roles) == 2 and any(one.market == "price" for one in quotes):
         forecast, actual = (f"{q[0].column!r} in {q[0].table.name}" for q in roles.values())
         told["notes"].append(f"{forecast} was taken as the forecast, and {actual} as actual")
+    real_time_only = len(roles) == 1 and quotes[0].market == "actual"
     if len(roles) == 1:
         frame["actual"] = frame["forecast"]
         text = (
             f"{quotes[0].table.name}: the one series of prices, {quotes[0].column!r}, serves as "
             "both forecast and actual, so plans know prices exactly"
         )
-        if quotes[0].market == "actual":
+        if real_time_only:
             told["warnings"].append(f"{text}. Real-time prices are not known ahead: add a forecast")
         else:
             told["notes"].append(text)
     frame.attrs["unit"] = f"{currency or ''}/kWh"  # so that the frame can be read again
-    return Prices(frame, **told, currency=currency)
+    return Prices(frame, **told, currency=currency, real_time_only=real_time_only)
 
 
 def _tell_files_apart(quotes: list[Quotes]) -> None:

@@ -52,7 +52,14 @@ class Sessions(Reading):
     - `arrival`, `departure`, `declared_arrival`, `declared_departure`, in UTC;
     - `energy_kwh`, `declared_energy_kwh`, and `delivered_kwh` (so far, for re-planning);
     - `date`, the local date of a planned visit whose arrival is not known yet.
+
+    Attributes:
+        sites: the number of rows of each site, where the source names them.
+        equipment: what the source says of each station's model or rating, such as "50kW DC".
     """
+
+    sites: dict[str, int] = field(default_factory=dict)
+    equipment: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +67,13 @@ class Prices(Reading):
     """Prices on sorted intervals that do not overlap.
 
     `frame` has `start` and `end` in UTC, and `forecast` and `actual` per kWh, NaN where unknown.
+
+    Attributes:
+        real_time_only: the source has only prices that are not known ahead.
     """
 
     currency: str | None = None
+    real_time_only: bool = False
 
     def on_grid(
         self, edges: pd.DatetimeIndex | NDArray[np.datetime64]

@@ -1,13 +1,16 @@
 """The columns of a table of sessions."""
 
+import re
 from dataclasses import replace
+
+import pandas as pd
 
 from evlayers.data.readers.advice import hint
 from evlayers.data.readers.columns import Columns, rank
 from evlayers.data.readers.numbers import holds_numbers
 from evlayers.data.readers.table import Table
-from evlayers.data.readers.units import energy_unit
-from evlayers.data.readers.vocabulary import UNKNOWN, concepts, key
+from evlayers.data.readers.units import energy_unit, power_unit
+from evlayers.data.readers.vocabulary import UNKNOWN, concepts, key, words
 
 _WHEN = "date time hour session vehicle actual period"
 _HOW_MUCH = "charge session delivered actual volume"
@@ -39,6 +42,8 @@ _DURATION = [
 _CHARGING_TIME = [f"charge {what} | time hour minute second" for what in ("time", "duration")]
 _ENERGY = ["energy | session actual", f"energy | {_HOW_MUCH}", f"volume | {_HOW_MUCH}"]
 _DECLARED_ENERGY = ["declared energy | charge session driver"]
+_ADDRESS = re.compile(r"(street|site|station)?(address|adresse|adres|carpark)1?")
+_EQUIPMENT = {"model", "modell", "type", "typ", "level", "rating", "rated", "kw", "connector"}
 _LABELS = {
     "id": [*_named("session", "charge start plug")[:1], "session | charge", "id | charge"],
     "station": [*_named("station", "charge"), *_named("connector", "charge station")],
@@ -88,6 +93,7 @@ def find_session_columns(table: Table, outcomes: bool) -> Columns:
         if role == "station":  # ids are often given for the newer stations only
             names.sort(key=lambda name: table.cells[name].isna().mean() > 0.01)
         columns.take(role, [name for name in names if not table.sample(name).empty])
+    columns.take("site", [name for name in columns.free if _ADDRESS.fullmatch(key(name))])
     return columns
 
 
@@ -133,6 +139,22 @@ def _take_energy(columns: Columns, role: str, rules: list[str]) -> None:
         columns.take(role, [name])
         if UNKNOWN in concepts(name):
             table.notes.append(f"column {name!r} was taken as the {role.replace('_', ' ')}")
+
+
+def equipment(columns: Columns) -> dict[str, str]:
+    """For each station, the cells that describe it: those of a model or rating that never vary."""
+    names = [name for name in columns.free if _EQUIPMENT & set(words(name))]
+    if not names or "station" not in columns.used:
+        return {}
+    table = columns.table
+    cells = pd.DataFrame({name: table.labels(name) for name in names})
+    by_station = cells.groupby(table.labels(columns.used["station"][0]).to_numpy())
+    fixed = by_station.first().where(by_station.nunique() == 1)
+    for name in names:
+        if (size := power_unit(name)) and holds_numbers(table, name):
+            kw = pd.to_numeric(fixed[name].str.replace(",", "."), errors="coerce") * size
+            fixed[name] = kw.dropna().map("{:g} kW".format)
+    return {station: " ".join(row.dropna()) for station, row in fixed.iterrows()}
 
 
 def has_outcomes(table: Table) -> bool:

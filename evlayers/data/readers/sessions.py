@@ -1,5 +1,6 @@
 """Read charging sessions."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import get_args
 
@@ -14,7 +15,7 @@ from evlayers.data.readers.numbers import Numbers, read_hours, read_numbers
 from evlayers.data.readers.options import SessionOptions, SessionRole
 from evlayers.data.readers.plausibility import doubt_sessions
 from evlayers.data.readers.results import Sessions
-from evlayers.data.readers.session_columns import find_session_columns, require_columns
+from evlayers.data.readers.session_columns import equipment, find_session_columns, require_columns
 from evlayers.data.readers.sources import Source, load_tables
 from evlayers.data.readers.stamps import DAY, NO_TIME, SECOND, Stamps, Times
 from evlayers.data.readers.table import Mask, is_text
@@ -65,7 +66,15 @@ def read_sessions(
     frame = frame.drop(columns=["part", "label"])
     if (when[1:] < when[:-1]).any():
         frame = frame.take(np.argsort(when, kind="stable"))
-    return Sessions(frame.reset_index(drop=True), **account(parts))
+    sites: Counter[str] = Counter()
+    for columns in (part.columns for part in parts if "site" in part.columns.used):
+        sites.update(columns.table.labels(columns.used["site"][0]).value_counts().to_dict())
+    return Sessions(
+        frame.reset_index(drop=True),
+        **account(parts),
+        sites=dict(sites.most_common()),
+        equipment={k: v for part in parts for k, v in equipment(part.columns).items()},
+    )
 
 
 def _read_table(clock: Clock, outcomes: bool, order: str | None) -> _SessionPart:

@@ -1,0 +1,207 @@
+"""The text of the config that `evlayers init` writes."""
+
+import json
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from evlayers.config.data_tables import Files
+from evlayers.data.readers import Prices, Sessions
+from evlayers.data.readers.results import Reading
+from evlayers.data.survey import Survey
+from evlayers.errors import InputError
+
+_SITE = """\
+# A site with {count:,} sessions from {first} to {last}.
+# Values marked CHECK could only be estimated: put in the site's own.
+
+[site]
+# {zone_comment}
+timezone = {zone}
+# CHECK: {charger_comment}
+charger_kw = {charger_kw:g}
+# CHECK: the most that the site may draw. Without this line there is no limit.
+# Charging everyone on arrival would have peaked at {peak:.0f} kW.
+# limit_kw = {peak:.0f}
+step_minutes = 15"""
+_DAYS = """
+# Plans begin at this time of day, when few vehicles are plugged in.
+day_start = "{quiet_hour:02}:00"
+horizon_hours = 24"""
+_COSTS = """\
+[costs]
+# CHECK: what a kWh costs you if a driver needed it and did not get it, in the prices' currency.
+# Plans leave energy out whenever it is dearer than this.
+shortfall_price = {shortfall_price:g}"""
+_DAILY_CHARGE = """
+# CHECK: the charge for each kW of a day's peak. For one by the month, run init without
+# --separate-days: no daily charge stands in for it.
+demand_charge = {price!r}"""
+_FEE = """\
+[bill]
+# CHECK: what the grid and taxes add to each kWh, beyond the prices.
+fee_per_kwh = {fee!r}"""
+_NO_DEMAND = """\
+# CHECK: the demand charge on your bill, for each kW of the peak. Where there is one it is the
+# largest saving, and nothing holds the peak down until you fill it in and remove the marks.
+# [[bill.demand]]
+# price = 0.0
+# per = "month"   # or "day", "year"; start, end, days and months keep it to certain hours"""
+_CONTROL = """\
+[control]
+# Time runs on, and a vehicle is known only once it plugs in."""
+_PUBLISHED = """
+# CHECK: when a day's prices come out, on the day before and by the site's clock;
+# or "afterwards", if each is known only once its interval has passed.
+prices_published = "{}\""""
+_BUILDING = """\
+# Remove the marks if a building shares the meter: its load counts towards the peak.
+# [building]
+# path = "meter.csv\""""
+_SPLIT = """\
+[split]
+# The last days are kept for 'evlayers evaluate'. Or give a date, as in test_from = {test_from}.
+test_share = 0.25
+# This share of the other days chooses settings, and stops the training.
+validation_share = 0.2"""
+_ROLLING = """\
+# Remove the marks to plan again through the day, as vehicles come and go.
+# [rolling]
+# every_minutes = 60"""
+_TARIFF = """\
+[tariff]
+# CHECK: the price of a kWh outside the periods below.
+price = 0.15
+
+# CHECK: one such table for each period with a price of its own.
+[[tariff.periods]]
+start = "16:00"
+end = "21:00"
+days = "weekdays"
+price = 0.25"""
+
+
+@dataclass(frozen=True)
+class Draft:
+    """All that is known for a config.
+
+    Attributes:
+        tables: the tables of files, by key, each with what was read by it.
+        demand: each demand charge's price and period; None if the user has not said.
+        out: where the config will lie.
+    """
+
+    tables: dict[str, tuple[Files, Reading]]
+    sessions: Sessions
+    prices: Prices | None
+    survey: Survey
+    zone: str
+    zone_comment: str
+    demand: list[tuple[float, str]] | None
+    fee: float
+    separate_days: bool
+    out: Path | None
+
+    @property
+    def selects_sites(self) -> bool:
+        table = self.tables["sessions"][0]
+        return bool(table.for_file(str(table.paths[0])).select)
+
+    def text(self) -> str:
+        arrival = self.sessions.frame["arrival"].dt.tz_convert(self.zone)
+        site = _SITE.format(
+            count=len(arrival),
+            first=arrival.min().date(),
+            last=arrival.max().date(),
+            zone=_toml(self.zone),
+            zone_comment=self.zone_comment,
+            charger_comment=self._charger_comment(),
+            charger_kw=self.survey.charger_kw,
+            peak=self.survey.peak,
+        )
+        priced = self.prices.frame[["forecast", "actual"]].max(axis=1) if self.prices else None
+        dear = (0.25 if priced is None else priced.quantile(0.95)) + self.fee
+        costs = _COSTS.format(shortfall_price=max(0.3, float(f"{3 * dear:.2g}")))
+        files = [self._file_table(kind) for kind in self.tables] + [_TARIFF] * (not self.prices)
+        split = _SPLIT.format(test_from=arrival.quantile(0.75).date())
+        if self.separate_days:
+            site += _DAYS.format(quiet_hour=self.survey.quiet_hour)
+            costs += _DAILY_CHARGE.format(price=sum((price for price, _ in self.demand or []), 0.0))
+            tables = [site, costs, *files, split, _ROLLING]
+        else:
+            files += [_BUILDING] * ("building" not in self.tables)
+            tables = [site, costs, *self._bill(), self._control(), *files, split]
+        return "\n\n".join([*tables, *self._stations()]) + "\n"
+
+    def _charger_comment(self) -> str:
+        if len(self.survey.powers) > 1:
+            return "the most that a charger gives, unless its station is listed at the end."
+        fastest = self.survey.fastest
+        return f"the most that one charger gives. 99% of stays averaged {fastest:.1f} kW or less."
+
+    def _bill(self) -> list[str]:
+        charges = [
+            f'[[bill.demand]]\nprice = {price!r}   # for each kW of the peak\nper = "{per}"'
+            for price, per in self.demand or []
+            if price
+        ]
+        return [_FEE.format(fee=self.fee), *([_NO_DEMAND] if self.demand is None else charges)]
+
+    def _control(self) -> str:
+        if self.prices is None:
+            return _CONTROL
+        return _CONTROL + _PUBLISHED.format("afterwards" if self.prices.real_time_only else "13:00")
+
+    def _stations(self) -> list[str]:
+        """Stations that are all alike are left as comments, so that `charger_kw` sets them."""
+        stations, tables = self.survey.stations, []
+        for one in stations:
+            basis = f"its fastest of {one.stays:,} stays averaged {one.fastest:.1f} kW"
+            lines = [
+                "[[site.stations]]",
+                f"id = {_toml(one.id)}",
+                f"kw = {one.kw:g}   # {'as the log states' if one.stated else f'CHECK: {basis}'}",
+            ]
+            tables.append("\n".join(lines + [f'current = "{one.current}"'] * bool(one.current)))
+        lead = (
+            "# The stations in the log. Each may also have phases, volts, min_amps and a circuit."
+        )
+        if len(self.survey.powers) == 1 and not any(one.current == "DC" for one in stations):
+            lead += "\n# They seem alike. Remove the marks to give any its own values."
+            tables = [re.sub("(?m)^", "# ", table) for table in tables]
+        return [lead, *tables] if tables else []
+
+    def _file_table(self, kind: str) -> str:
+        """The keys of a table of files, and a comment on the columns that were found."""
+        table, reading = self.tables[kind]
+        names, folder = [], Path(os.path.abspath(self.out or "")).parent
+        for path in table.paths:
+            near = self.out is not None and path.is_relative_to(folder)
+            names.append((path.relative_to(folder) if near else path).as_posix())
+        keys = {"path": names if len(names) > 1 else names[0], **table.shared}
+        keys |= {f"files.{_toml(name)}": own for name, own in table.files.items()}
+        lines = [f"[{kind}]", *(f"{key} = {_toml(value)}" for key, value in keys.items())]
+        if kind == "sessions" and len(self.sessions.sites) > 1 and not self.selects_sites:
+            lines.append("# CHECK: these sites are read as one, on one meter. To keep one:")
+            for site, rows in list(self.sessions.sites.items())[:20]:
+                lines.append(f"# select = {_toml(site)}   # {rows:,} rows")
+        lines.append("# The columns that are read:")
+        lines += [f"#   {role:<20}{_toml(name)}" for role, name in reading.columns.items()]
+        return "\n".join(lines)
+
+
+def _toml(value: Any) -> str:
+    """A value as TOML."""
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{key} = {_toml(item)}' for key, item in value.items())} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
+    if re.search("[\ud800-\udfff]", str(value)):  # bytes that the system could not decode
+        raise InputError(f"the name {value!a} is not valid text in this locale; rename it")
+    return escaped(json.dumps(value, ensure_ascii=False), "[\x7f-\x9f]")
+
+
+def escaped(text: str, letters: str) -> str:
+    return re.sub(letters, lambda letter: f"\\U{ord(letter[0]):08X}", text)

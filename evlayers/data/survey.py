@@ -1,0 +1,107 @@
+"""What a log shows of its site: the stations' power, the peak, and the quietest hour."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from evlayers.data.readers import Sessions
+
+_USUAL_KW = (3.7, 6.656, 7.4, 11, 22, 50, 150, 350)
+_MOST_AC_KW = 22
+_ENOUGH_STAYS = 20  # for one of them to have charged from start to end, or nearly
+
+
+@dataclass(frozen=True)
+class Station:
+    """A draft of one station.
+
+    Attributes:
+        current: "AC" or "DC", where the log shows it.
+        stated: `kw` is from the log's description, not estimated from the stays.
+        fastest: the kW that its fastest stays averaged.
+    """
+
+    id: str
+    kw: float
+    current: str | None
+    stated: bool
+    fastest: float
+    stays: int
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Estimates from a log.
+
+    Attributes:
+        charger_kw: the power of the station that most stays are at.
+        fastest: the kW that 99% of all stays averaged at most.
+        peak: the kW that charging everyone on arrival would have reached.
+        quiet_hour: the local hour at which few vehicles are plugged in.
+        mixed_unnamed: some stays are at fast chargers and most are not, but no station is named.
+    """
+
+    charger_kw: float
+    fastest: float
+    peak: float
+    quiet_hour: int
+    stations: list[Station]
+    mixed_unnamed: bool
+
+    @property
+    def powers(self) -> list[float]:
+        """The different powers of the stations."""
+        return sorted({station.kw for station in self.stations})
+
+
+def survey(sessions: Sessions, zone: str) -> Survey:
+    frame = sessions.frame
+    arrival = frame["arrival"].dt.tz_convert(zone)
+    stay = (frame["departure"] - frame["arrival"]).dt.total_seconds() / 3600
+    # Clocks that show whole minutes make the power of a short stay unreliable.
+    rate = frame["energy_kwh"] / stay.clip(lower=0.25)
+    stations = _stations(rate, frame["station"], sessions.equipment)
+    own = frame["station"].map({station.id: station.kw for station in stations}).astype(float)
+    fastest = float(rate.quantile(0.99))
+    charger_kw = float(own.mode().min()) if stations else _usual(fastest)
+
+    kw = own.fillna(charger_kw).to_numpy()
+    begins = ((arrival - arrival.min()).dt.total_seconds() / 3600).to_numpy()
+    switches = np.concatenate([begins + np.minimum(stay, frame["energy_kwh"] / kw), begins])
+    load = np.concatenate([-kw, kw])[np.argsort(switches, kind="stable")].cumsum()
+
+    clock = arrival.dt.hour + arrival.dt.minute / 60
+    cut = np.array([((hour - clock) % 24 < stay).mean() for hour in range(24)])
+    quiet_hour = 0 if cut[0] <= cut.min() + 0.05 else int(cut.argmin())
+    mixed = not stations and fastest > 1.1 * _MOST_AC_KW and rate.quantile(0.25) < fastest / 8
+    return Survey(charger_kw, fastest, max(load.max(), kw.max()), quiet_hour, stations, mixed)
+
+
+def _usual(kw: float) -> float:
+    """The smallest usual rating that gives `kw`."""
+    return next((usual for usual in _USUAL_KW if usual >= kw), round(kw))
+
+
+def _stations(rate: pd.Series, station: pd.Series, equipment: dict[str, str]) -> list[Station]:
+    """A stay's mean power is only a floor on its station's, so few stays prove little."""
+    rates = rate.groupby(station)
+    fastest, stays = rates.quantile(0.98, "nearest"), rates.size()
+    shown = (fastest / 1.03).map(_usual)  # meters and clocks err by a few percent
+    typical = shown.groupby(shown > _MOST_AC_KW).transform(lambda kw: kw.quantile(0.5, "lower"))
+    shown = shown.where(stays >= _ENOUGH_STAYS, np.maximum(shown, typical))
+    stations = []
+    for name, kw in shown.items():
+        text = equipment.get(name, "")
+        ratings = re.findall(r"(?i)(\d+(?:[.,]\d+)?) ?kw(?!h)", text)
+        rating = max((float(number.replace(",", ".")) for number in ratings), default=0)
+        stated = rating > 0 and rating * 1.1 >= fastest[name]
+        direct = re.search(r"(?i)(?<![a-z])(dc|dcfc|rapid|ccs|chademo)(?![a-z])", text)
+        alternating = re.search(r"(?i)(?<![a-z])(ac|level ?[12]|type ?[12]|j1772)(?![a-z])", text)
+        kw = rating if stated else max(kw, 50) if direct else kw
+        current = "AC" if alternating and not direct else None
+        if not current and (direct or kw > _MOST_AC_KW):
+            current = "DC"
+        stations.append(Station(name, kw, current, stated, fastest[name], stays[name]))
+    return stations
