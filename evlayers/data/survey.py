@@ -9,7 +9,8 @@ import pandas as pd
 from evlayers.data.readers import Sessions
 
 _USUAL_KW = (3.7, 6.656, 7.4, 11, 22, 50, 150, 350)
-_MOST_AC_KW = 22
+_MOST_ONE_PHASE_KW, _MOST_AC_KW = 7.4, 22
+_ERROR = 1.03  # of meters and clocks
 _ENOUGH_STAYS = 20  # for one of them to have charged from start to end, or nearly
 
 
@@ -88,15 +89,19 @@ def _stations(rate: pd.Series, station: pd.Series, equipment: dict[str, str]) ->
     """A stay's mean power is only a floor on its station's, so few stays prove little."""
     rates = rate.groupby(station)
     fastest, stays = rates.quantile(0.98, "nearest"), rates.size()
-    shown = (fastest / 1.03).map(_usual)  # meters and clocks err by a few percent
+    shown = (fastest / _ERROR).map(_usual)
+    # A station with few stays is taken to be like the single-phase ones, and like most of its kind.
+    slow = rate[station.map(shown) <= _MOST_ONE_PHASE_KW]
+    least = _usual(slow.quantile(0.99) / _ERROR) if len(slow) else 0
+    shown = shown.mask(shown.between(0.8 * least, _MOST_ONE_PHASE_KW), least)
     typical = shown.groupby(shown > _MOST_AC_KW).transform(lambda kw: kw.quantile(0.5, "lower"))
-    shown = shown.where(stays >= _ENOUGH_STAYS, np.maximum(shown, typical))
+    shown = shown.where(stays >= _ENOUGH_STAYS, np.maximum(shown, typical).clip(lower=least))
     stations = []
     for name, kw in shown.items():
         text = equipment.get(name, "")
         ratings = re.findall(r"(?i)(\d+(?:[.,]\d+)?) ?kw(?!h)", text)
         rating = max((float(number.replace(",", ".")) for number in ratings), default=0)
-        stated = rating > 0 and rating * 1.1 >= fastest[name]
+        stated = bool(rating > 0 and rating * 1.1 >= fastest[name])
         direct = re.search(r"(?i)(?<![a-z])(dc|dcfc|rapid|ccs|chademo)(?![a-z])", text)
         alternating = re.search(r"(?i)(?<![a-z])(ac|level ?[12]|type ?[12]|j1772)(?![a-z])", text)
         kw = rating if stated else max(kw, 50) if direct else kw

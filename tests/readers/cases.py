@@ -5,7 +5,14 @@ import json
 import pandas as pd
 
 from evlayers.cli import main
-from evlayers.data.readers import PriceOptions, SessionOptions, read_prices, read_sessions
+from evlayers.data.readers import (
+    LoadOptions,
+    PriceOptions,
+    SessionOptions,
+    read_load,
+    read_prices,
+    read_sessions,
+)
 
 HEADER = "station,arrival,departure,energy_kwh"
 LOG = f"""{HEADER}
@@ -20,6 +27,10 @@ def sessions(source, outcomes=True, **options):
 
 def prices(source, **options):
     return read_prices(source, PriceOptions(**options))
+
+
+def load(source, **options):
+    return read_load(source, LoadOptions(**options))
 
 
 def inspect(capsys, *words):

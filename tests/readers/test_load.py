@@ -4,16 +4,11 @@ import pytest
 
 from evlayers.calibration.inputs import read_building
 from evlayers.config.file import load_config
-from evlayers.data.readers import LoadOptions, read_load
 from evlayers.errors import InputError
-from tests.readers.cases import inspect, lines, minutes, utc
+from tests.readers.cases import inspect, lines, load, minutes, utc
 
 KW = [40, 60, 20, 80]
 TIMES = [f"2024-03-14 08:{minute:02}Z" for minute in (0, 15, 30, 45)]
-
-
-def load(source, **options):
-    return read_load(source, LoadOptions(**options))
 
 
 def quarters(header, cell):

@@ -52,6 +52,8 @@ def split_ranges(cells: pd.Series) -> tuple[pd.Series, pd.Series] | None:
     if not is_text(cells):
         return None
     cells = normalise(cells, "NFKC")
+    if cells.iloc[:20].str.fullmatch(r"\d\d?h ?- ?\d\d?h").any():
+        cells = cells.str.replace("h", "")
     for pattern in (_RANGE, _TIGHT_RANGE):
         if not cells.dropna().iloc[:20].str.extract(pattern)[0].notna().mean() > 0.5:
             continue
@@ -168,8 +170,9 @@ class Columns:
             sample = self.table.sample(name)
             stamps = self._sample(name)
             place = rank(name, rules) or ()
-            numeric = not is_text(sample) or sample.str.fullmatch(r"[\d.,]+").all()
+            numeric = not is_text(sample) or sample.str.fullmatch(r"\d+([.,]\d+)?").all()
             vague = (among is not None or UNKNOWN in concepts(name)) and zone_in_name(name) != "UTC"
+            vague &= not (self.table.nameless and _has_offsets(stamps))  # Unix time
             if sample.empty or (numeric and vague and sample.dtype.kind != "M"):
                 continue
             absolute = zone_in_name(name) == "UTC" or _has_offsets(stamps)

@@ -104,7 +104,9 @@ def _dialect(head: str, separator: str | None) -> tuple[str, Header, int] | None
             widths = [len(row) for row in records[header.height :] if any(row)]
             width = mode(widths or [len(header.names)])
             score = header.score * min(width / len(header.names), len(header.names) / width) ** 2
-            if not header.score:  # without names, the mark that leaves no other within a cell
+            if len(header.names) == 1:
+                score = 1e-3
+            elif not header.score:  # without names, the mark that leaves no other within a cell
                 first = "".join(records[header.height])
                 score = 0.5 / (1 + len(re.findall("[;\t|]", first)) + 1 / width)
             if score > best_score:
@@ -118,15 +120,17 @@ def read_delimited(name: str, data: bytes, options: Options) -> Table:
     check_size(name, lines - HEAD_ROWS)
     head = data[:_HEAD_BYTES].decode(errors="ignore")
     found = _dialect(head, options.separator)
-    if found is None:
-        marks = [m for m in ",;\t|~^# " if (other := _dialect(head, m)) and other[1].score > 4]
+    if found is None or len(found[1].names) == 1:
+        others = ((mark, _dialect(head, mark)) for mark in ",;\t|~^#")
+        marks = [mark for mark, other in others if other and other[1].score > 4]
         advice = "Save it as CSV, with a row of names"
         if marks:
             advice = f"Set {hint('separator', marks[0].replace(chr(9), 'tab'))}"
-        raise InputError(
-            f"{name}: found no header, and no rows of two or more columns; the file begins "
-            f"{head.strip()[:60]!r}. {advice}"
-        )
+        if marks or found is None:
+            raise InputError(
+                f"{name}: found no header, and no rows of two or more columns; the file begins "
+                f"{head.strip()[:60]!r}. {advice}"
+            )
     separator, header, width = found
     check_size(name, 0, max(width, len(header.names)))
     if f'{separator} "' in head:

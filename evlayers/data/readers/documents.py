@@ -90,7 +90,10 @@ def _records(node: Any, place: Place, above: Record) -> Iterator[tuple[Place, Re
             else:
                 yield from _records(item, place, above)
     elif isinstance(node, dict):
-        above = _with_parents({f: v for f, v in node.items() if _is_cell(v)}, above)
+        # The name in a list of sites is the site's name, and must not pass for the row's own.
+        owner = place[-1].removesuffix("s") if place else "parent"
+        cells = {f"{owner} {f}" if f in ("id", "name") else f: v for f, v in node.items()}
+        above = _with_parents({f: v for f, v in cells.items() if _is_cell(v)}, above)
         lists = {f: v for f, v in node.items() if isinstance(v, list) and v and not _nests(v)}
         lists = {f: v for f, v in lists.items() if not isinstance(v[0], dict)}
         if len(lists) > 1 and len(set(map(len, lists.values()))) == 1:  # a list for each column

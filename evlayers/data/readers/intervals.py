@@ -148,7 +148,7 @@ class Intervals:
         25:00. Such a day keeps the offset that it began with.
         """
         length = np.full(len(rows), DAY)
-        if len(self.names[self.role]) == 1:
+        if len(self.names[self.role]) == 1 and not (stamps.clock > DAY).any():
             return stamps, length
         begins, ends = self._midnights(stamps)
         offset = stamps.offset.copy()

@@ -28,7 +28,13 @@ def kind_of(table: Table) -> str:
         or any(is_load_unit(text.lstrip("-0123456789.,")) for text in texts)
         or energy_unit(table.title)
     )
-    if metered and not priced and not said & {*_VISITS, "declared"} - {"duration"} and _even(table):
+    powered = not said & {"energy"} and any(map(power_unit, names))
+    if (
+        metered
+        and not priced
+        and not said & {*_VISITS, "declared"} - {"duration"}
+        and (powered or _even(table))
+    ):
         return "building"
     if table.nameless:  # a log has two times in a row, and they do not come evenly
         dated = sum(read_stamps(table.sample(name, 20)).dated.any() for name in names[:20])

@@ -134,7 +134,7 @@ def read_stamps(cells: pd.Series, hours: int = 24) -> Stamps:
     """Take apart a column of text, typed times, spreadsheet serials or Unix times.
 
     Args:
-        hours: the latest time of day that a cell without a date may hold.
+        hours: the latest time of day that a cell may hold.
     """
     if cells.dtype.kind == "M":
         aware = cells.dt.tz is not None
@@ -240,8 +240,7 @@ def _read_shape(
     if "hour" not in found:
         return
     hour, minute, second = number("hour"), number("minute"), number("sec")
-    latest = 3600 * (24 if stamps.dated[rows[0]] else hours)
-    real = (minute < 60) & (second < 60) & (hour * 3600 + minute * 60 + second <= latest)
+    real = (minute < 60) & (second < 60) & (hour * 3600 + minute * 60 + second <= 3600 * hours)
     if "half" in found:
         afternoon = found["half"].lower() == "p"
         real &= afternoon | (hour <= 12)

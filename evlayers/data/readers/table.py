@@ -42,8 +42,11 @@ BLANKS = [
     "NULL",
     "null",
 ]
-_TIME = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d|.*\d:\d\d:\d\d|\d\d?:\d\d")
-_DATA = re.compile(rf"[-+]?[\d.,][\d.,;|\s-]*$|{_TIME.pattern}")
+_TIME = re.compile(
+    r"\d{1,4}[-/.]\d\d?[-/.]\d|.*\d:\d\d:\d\d|\d\d?:\d\d"
+    r"|(\w+,? )?(\d\d?\.?[ -][^\W\d]{3,9}[ -]|[^\W\d]{3,9} \d\d?, )20\d\d(,? \d|$)"
+)
+_DATA = re.compile(rf"[-+$€£]?[\d.,][\d.,;|\s-]*$|{_TIME.pattern}")
 _HOUR = re.compile(
     r"(?i)(?P<word>[^\W\d]{0,12}(?: [a-z]{1,6})?)[ _]?(?P<hour>\d{1,3})(?::(?P<minute>\d\d))?"
     r"(?::00)?[abhx*]?(?: ?[-–] ?\d\d?(?::\d\d)?h?)?(?: \(\d+\))?"

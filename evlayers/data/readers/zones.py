@@ -35,6 +35,7 @@ _ZONES = {
     "Asia/Seoul": "KST",
 }
 _HOME = {name: zone for zone, names in _ZONES.items() for name in names.split()}
+_SUMMER = {label for label in _HOME if label.endswith("DT")}
 _GERMAN = {"MEZ": "CET", "MESZ": "CEST"}
 _UTC = {"UTC", "GMT", "Z"}
 # In a title: the zone of a printed moment, and words that are more often places than zones.
@@ -222,6 +223,9 @@ class Clock:
     def _stated(self, stated: str, column: str | None, wall: Times) -> dt.tzinfo:
         """The zone that a column's name gives, or else the title."""
         zone = find_zone(stated)
+        for label in {word.upper() for word in words(column or "")} & _SUMMER:
+            if home := self._overruling(label, zone, _both_readings(wall, zone)[0]):
+                zone = home
         rival = self.option or (None if column or self.market else self.site)
         if rival and not (stated == "UTC" and column):
             given = find_zone(rival)

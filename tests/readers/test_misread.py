@@ -1,0 +1,219 @@
+"""Kinds of file that were once read wrongly without a word, with their right readings."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from evlayers.cli import main
+from evlayers.data.readers import read_prices
+from evlayers.errors import InputError
+from tests.readers.cases import inspect, lines, minutes, prices, sessions, utc
+
+INPUTS = Path(__file__).parents[3] / "shared" / "inputs"
+NEW_YORK, MADRID = "--timezone America/New_York", "--timezone Europe/Madrid"
+RIGHT = {
+    f"starts_day_ahead.csv ends_real_time.csv {NEW_YORK} --label ends_real_time.csv:end": {
+        "rows": 24,
+        "start": "2024-01-15T05:00:00Z",
+        "mean_actual_per_kwh": 0.125,
+    },
+    "two_lists.json --unit EUR/kWh --select all_in": {"mean_per_kwh": 0.32},
+    f"25_hours.csv {MADRID}": {"rows": 25, "mean_per_kwh": 0.112},
+    f"irregular_1.csv irregular_2.csv {NEW_YORK} --label end": {"rows": 13},
+    f"irregular_gap.csv {NEW_YORK} --label end": {"rows": 10},
+    "hours_as_columns.csv --select A.HUB": {
+        "rows": 24,
+        "start": "2024-07-15T05:00:00Z",
+        "mean_per_kwh": 0.0325,
+    },
+    f"hours_as_columns_decimal_comma.txt {MADRID} --select A": {
+        "rows": 24,
+        "start": "2024-01-14T23:00:00Z",
+        "mean_per_kwh": 0.05175,
+    },
+    "ac_and_dc.csv --timezone -05:00": {"start": "2024-05-13T13:00:00Z"},
+}
+
+
+@pytest.mark.skipif(not INPUTS.is_dir(), reason="needs the sample files")
+@pytest.mark.parametrize("command", RIGHT)
+def test_samples(capsys, monkeypatch, command):
+    monkeypatch.chdir(INPUTS)
+    facts = inspect(capsys, *command.split())
+    assert {key: facts[key] for key in RIGHT[command]} == RIGHT[command]
+    assert not facts["warnings"]
+
+
+def stays(*written, header="start,end"):
+    rows = [f"A,{time},{time.replace(' 08:', ' 12:')},5" for time in written]
+    return lines(f"station,{header},kWh", rows)
+
+
+@pytest.mark.parametrize(
+    ("written", "zone", "hour", "label"),
+    [
+        ("2024-01-15 08:00 MDT", "America/Denver", "15", "MDT"),
+        ("2024-01-15 08:00 MDT", None, "15", "MDT"),
+        ("2024-01-15 08:00 MDT", "-06:00", "14", None),
+        ("2024-07-15 08:00 MST", "America/Denver", "14", "MST"),
+        ("2024-07-15 08:00 MST", "America/Phoenix", "15", None),
+        ("2024-01-15 08:00 CEST", "Europe/Oslo", "07", "CEST"),
+        ("2024-07-15 08:00 CEST", "Europe/Oslo", "06", None),
+    ],
+)
+def test_a_label_out_of_its_season(write, written, zone, hour, label):
+    reading = sessions(write(stays(written)), timezone=zone)
+    assert utc(reading.frame["arrival"])[0][11:13] == hour
+    assert [label in warning for warning in reading.warnings] == [True] * bool(label)
+
+
+def test_summer_time_over_a_column_of_winter_times(write):
+    reading = sessions(write(stays("2024-01-15 08:00", header="Start (PDT),End (PDT)")))
+    assert utc(reading.frame["arrival"]) == ["2024-01-15 16:00"] and "PDT" in reading.warnings[0]
+
+
+def test_a_session_under_two_labels_counts_once(write):
+    reading = sessions(write(stays("2024-01-15 08:00 MDT", "2024-01-15 08:00 MST")))
+    assert len(reading.frame) == 1 and "repeat" in reading.warnings[1]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        lines("start,LMP", [f"2024-07-15 0{hour}:00 EST,30" for hour in range(3)]),
+        lines("All hours are Eastern Standard Time\nstart,LMP", ["2024-07-15 00:00,30"]),
+    ],
+)
+def test_a_market_may_keep_standard_time_in_summer(write, text):
+    path, zone = write(text), "America/New_York"
+    reading = prices(path, timezone=zone, step_minutes=60)
+    assert utc(reading.frame["start"])[0] == "2024-07-15 05:00"
+    assert f"--timezone file.csv:{zone}" in reading.warnings[0]
+    overruled = prices(path, step_minutes=60, files={"file.csv": {"timezone": zone}})
+    assert utc(overruled.frame["start"])[0] == "2024-07-15 04:00"
+
+
+@pytest.mark.parametrize("date", ["2024-03-10", "2024-11-03"])
+@pytest.mark.parametrize("row", ["{date},{next}", "{date},{hour:02}:00"])
+def test_a_clock_that_does_not_change_is_noticed(write, date, row):
+    rows = [row.format(date=date, hour=hour, next=hour + 1) + ",30" for hour in range(24)]
+    path = write(lines("Date,Hour,LMP", rows))
+    warning = read_prices(path, site_timezone="America/New_York").warnings[0]
+    assert "standard time all year" in warning and "-05:00" in warning
+    assert not prices(path, timezone="-05:00").warnings
+
+
+@pytest.mark.parametrize(("date", "hours"), [("2024-03-31", 23), ("2024-10-27", 25)])
+@pytest.mark.parametrize(
+    "label", ["{0:02}-{1:02}", "{0}h-{1}h", "{0:02}:00 - {1:02}:00", "H{1:02}", "{0}", "{0:02}:00"]
+)
+def test_hours_counted_through_a_clock_change(write, date, hours, label):
+    rows = [f"{date};{label.format(hour, hour + 1)};{hour}" for hour in range(hours)]
+    reading = prices(write(lines("Date;Hour;EUR/MWh", rows)), timezone="Europe/Madrid")
+    starts = pd.date_range(date, periods=hours, freq="h", tz="Europe/Madrid")
+    assert utc(reading.frame["start"]) == utc(starts.tz_convert("UTC"))
+    assert (reading.frame["forecast"] * 1000).round().tolist() == list(range(hours))
+    assert not reading.warnings and not reading.skipped
+
+
+def test_a_25th_hour_may_be_the_repeated_one_and_needs_a_day_that_has_it(write):
+    rows = [f"2024-11-03,{hour},{i}" for i, hour in enumerate([1, 2, 25, *range(3, 25)])]
+    frame = prices(write(lines("Date,Hour,LMP", rows)), timezone="America/New_York").frame
+    assert (frame["forecast"] * 1000).round().tolist() == list(range(25))
+    rows = [f"2024-11-03,{hour},30" for hour in range(1, 26)]
+    reading = prices(write(lines("Date,Hour,LMP", rows)), timezone="UTC")
+    assert len(reading.frame) == 24 and "more hours" in reading.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("label", "files", "lengths"),
+    [
+        ("end", [[5, 10, 15, 16, 17, 20, 27.5, 30, 35]], [5, 5, 5, 1, 1, 3, 7.5, 2.5, 5]),
+        ("end", [[2.5, 5, 10, 15, 30]], [2.5, 2.5, 5, 5, 5]),
+        ("end", [[5, 10, 15, 17], [18, 20, 25, 30]], [5, 5, 5, 2, 1, 2, 5, 5]),
+        ("start", [[0, 5, 10, 15], [17, 20, 25, 30, 32]], [5, 5, 5, 2, 3, 5, 5, 2, 3]),
+    ],
+)
+def test_an_irregular_interval_reaches_its_neighbour(label, files, lengths):
+    noon = pd.Timestamp("2024-01-15 12:00Z")
+    source = [
+        pd.DataFrame({"time": noon + pd.to_timedelta(times, unit="min"), "LMP": times})
+        for times in files
+    ]
+    assert minutes(prices(source, label=label).frame) == lengths
+
+
+def hours(price):
+    return [{"startsAt": f"2024-01-15T0{hour}:00Z", "total": price} for hour in range(3)]
+
+
+@pytest.mark.parametrize(
+    "document",
+    [
+        {"base": hours(0.1) + hours(0.1), "wanted": hours(0.3)},
+        {"data": {"base": {"prices": hours(0.1)}, "wanted": {"prices": hours(0.3)}}},
+        {
+            "areas": [
+                {"name": "base", "values": hours(0.1)},
+                {"name": "wanted", "values": hours(0.3)},
+            ]
+        },
+        {"days": [{"date": "2024-01-15", "base": hours(0.1), "wanted": hours(0.3)}]},
+        [
+            {
+                "start": hour["startsAt"],
+                "prices": [{"area": "base", "p": 0.1}, {"area": "wanted", "p": 0.3}],
+            }
+            for hour in hours(0)
+        ],
+    ],
+)
+def test_several_series_in_json_must_be_chosen_from(write, document):
+    path = write(json.dumps(document))
+    for wrong in (None, "other"):
+        with pytest.raises(InputError, match=r"base.*wanted.*--select"):
+            prices(path, unit="EUR/kWh", select=wrong)
+    assert prices(path, unit="EUR/kWh", select="wanted").frame["forecast"].tolist() == [0.3] * 3
+
+
+def test_json_lists_of_forecast_and_actual_and_of_sites(write):
+    both = write(json.dumps({"actual": hours(0.3), "forecast": hours(0.1)}))
+    assert prices(both, unit="EUR/kWh").frame.loc[0, ["forecast", "actual"]].tolist() == [0.1, 0.3]
+    stay = {"start": "2024-01-15T08:00Z", "end": "2024-01-15T12:00Z", "kWh": 5}
+    sites = [{"name": "North", "sessions": [stay, stay]}, {"name": "South", "sessions": [stay]}]
+    assert sessions(write(json.dumps({"sites": sites}))).sites == {"North": 2, "South": 1}
+
+
+def test_a_selection_must_name_something_even_in_a_plain_file(capsys, write):
+    path = write("start,EUR/MWh\n2024-01-15T00:00Z,40\n2024-01-15T01:00Z,40\n")
+    assert main(["inspect", str(path), "--select", "NL"]) == 2
+    assert "named 'NL'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        "2024-01-15T{0:02}:00Z,{2}",
+        "15 Jan 2024 {0:02}:00,NL,{2} EUR/MWh",
+        "15.01.2024;{0:02}:00;{2},0",
+        "2024;01;15;{1};{2}.0;",
+        "{3},{2}",
+    ],
+)
+def test_without_a_header_no_row_is_lost(write, row):
+    rows = [row.format(h, h + 1, 40 + 2 * h, 1705276800 + 3600 * h) for h in range(24)]
+    frame = prices(write("\n".join(rows)), timezone="UTC", unit="EUR/MWh").frame
+    assert utc(frame["start"]) == [f"2024-01-15 {hour:02}:00" for hour in range(24)]
+    assert (frame["forecast"] * 1000).round().tolist() == list(range(40, 88, 2))
+
+
+def test_charging_time_is_not_the_stay(write):
+    path = write("start,Charging time,kWh\n2024-01-15T08:00Z,04:00:00,5\n")
+    for columns in ({}, {"departure": "Charging time"}):
+        with pytest.raises(InputError, match=r"not the stay.*duration=Charging time"):
+            sessions(path, columns=columns)
+    reading = sessions(path, columns={"duration": "Charging time"})
+    assert utc(reading.frame["departure"]) == ["2024-01-15 12:00"]
+    assert "not the stay" in reading.warnings[0]
