@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from evlayers.config.file import Config
+from evlayers.data import readers
 from evlayers.data.readers import Load, Prices, Sessions, read_load, read_prices, read_sessions
+from evlayers.data.readers.results import Reading
 from evlayers.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,6 +45,15 @@ def read_building(config: Config) -> Load | None:
     if not config.building.paths:
         raise InputError("no meter file is given; pass --building, or set path in [building]")
     return read_load(config.building.paths, config.building, site_timezone=config.site.timezone)
+
+
+def read_emissions(config: Config) -> Reading | None:
+    """The grid's emissions, as `kg_per_kwh` from `start` to `end`, if the config has them."""
+    if (table := config.emissions) is None:
+        return None
+    if not table.paths:
+        raise InputError("no emissions file is given; pass --emissions, or set path in [emissions]")
+    return readers.read_emissions(table.paths, table, site_timezone=config.site.timezone)
 
 
 def complete(

@@ -10,7 +10,7 @@ from typing import Any
 from evlayers.config.data_tables import Files
 from evlayers.data.readers import Prices, Sessions
 from evlayers.data.readers.results import Reading
-from evlayers.data.survey import Survey
+from evlayers.data.survey import Station, Survey
 from evlayers.errors import InputError
 
 _SITE = """\
@@ -25,9 +25,8 @@ charger_kw = {charger_kw:g}
 # CHECK: the most that the site may draw. Without this line there is no limit.
 # Charging everyone on arrival would have peaked at {peak:.0f} kW.
 # limit_kw = {peak:.0f}
-step_minutes = 15"""
-_DAYS = """
-# Plans begin at this time of day, when few vehicles are plugged in.
+step_minutes = 15
+# Day-ahead plans begin at this time of day, when few vehicles are plugged in.
 day_start = "{quiet_hour:02}:00"
 horizon_hours = 24"""
 _COSTS = """\
@@ -36,9 +35,9 @@ _COSTS = """\
 # Plans leave energy out whenever it is dearer than this.
 shortfall_price = {shortfall_price:g}"""
 _DAILY_CHARGE = """
-# CHECK: the charge for each kW of a day's peak. For one by the month, run init without
-# --separate-days: no daily charge stands in for it.
-demand_charge = {price!r}"""
+# CHECK: a charge for each kW of each day's peak. It cannot stand in for one by the month,
+# which {}.
+demand_charge = {!r}"""
 _FEE = """\
 [bill]
 # CHECK: what the grid and taxes add to each kWh, beyond the prices.
@@ -70,6 +69,9 @@ _ROLLING = """\
 # Remove the marks to plan again through the day, as vehicles come and go.
 # [rolling]
 # every_minutes = 60"""
+_STATIONS = """\
+# The stations in the log, by kind. A table may give kw, phases, volts, min_amps, and a circuit from
+# [[site.circuits]]. Give a station that differs a table of its own."""
 _TARIFF = """\
 [tariff]
 # CHECK: the price of a kWh outside the periods below.
@@ -120,6 +122,7 @@ class Draft:
             charger_comment=self._charger_comment(),
             charger_kw=self.survey.charger_kw,
             peak=self.survey.peak,
+            quiet_hour=self.survey.quiet_hour,
         )
         priced = self.prices.frame[["forecast", "actual"]].max(axis=1) if self.prices else None
         dear = (0.25 if priced is None else priced.quantile(0.95)) + self.fee
@@ -127,10 +130,12 @@ class Draft:
         files = [self._file_table(kind) for kind in self.tables] + [_TARIFF] * (not self.prices)
         split = _SPLIT.format(test_from=arrival.quantile(0.75).date())
         if self.separate_days:
-            site += _DAYS.format(quiet_hour=self.survey.quiet_hour)
-            costs += _DAILY_CHARGE.format(price=sum((price for price, _ in self.demand or []), 0.0))
+            daily = sum((price for price, _ in self.demand or []), 0.0)
+            costs += _DAILY_CHARGE.format("needs a config written without --separate-days", daily)
             tables = [site, costs, *files, split, _ROLLING]
         else:
+            if self.demand is None:
+                costs += _DAILY_CHARGE.format("goes under [[bill.demand]]", 0.0)
             files += [_BUILDING] * ("building" not in self.tables)
             tables = [site, costs, *self._bill(), self._control(), *files, split]
         return "\n\n".join([*tables, *self._stations()]) + "\n"
@@ -155,23 +160,19 @@ class Draft:
         return _CONTROL + _PUBLISHED.format("afterwards" if self.prices.real_time_only else "13:00")
 
     def _stations(self) -> list[str]:
-        """Stations that are all alike are left as comments, so that `charger_kw` sets them."""
-        stations, tables = self.survey.stations, []
-        for one in stations:
-            basis = f"its fastest of {one.stays:,} stays averaged {one.fastest:.1f} kW"
-            lines = [
-                "[[site.stations]]",
-                f"id = {_toml(one.id)}",
-                f"kw = {one.kw:g}   # {'as the log states' if one.stated else f'CHECK: {basis}'}",
-            ]
-            tables.append("\n".join(lines + [f'current = "{one.current}"'] * bool(one.current)))
-        lead = (
-            "# The stations in the log. Each may also have phases, volts, min_amps and a circuit."
-        )
-        if len(self.survey.powers) == 1 and not any(one.current == "DC" for one in stations):
-            lead += "\n# They seem alike. Remove the marks to give any its own values."
-            tables = [re.sub("(?m)^", "# ", table) for table in tables]
-        return [lead, *tables] if tables else []
+        """A table for each kind of station. If all have one power, `charger_kw` sets it."""
+        kinds: dict[tuple[float, str, bool], list[Station]] = {}
+        for one in self.survey.stations:
+            kinds.setdefault((one.kw, one.current or "", one.stated), []).append(one)
+        tables = []
+        for (kw, current, stated), alike in sorted(kinds.items()):
+            lines = ["[[site.stations]]", f"id = {_wrapped([one.id for one in alike])}"]
+            if len(self.survey.powers) > 1:
+                fastest = max(one.fastest for one in alike)
+                basis = f"CHECK: the fastest stays averaged {fastest:.1f} kW"
+                lines.append(f"kw = {kw:g}   # {'as the log states' if stated else basis}")
+            tables.append("\n".join(lines + [f'current = "{current}"'] * bool(current)))
+        return [_STATIONS, *tables] if tables else []
 
     def _file_table(self, kind: str) -> str:
         """The keys of a table of files, and a comment on the columns that were found."""
@@ -201,6 +202,16 @@ def _toml(value: Any) -> str:
     if re.search("[\ud800-\udfff]", str(value)):  # bytes that the system could not decode
         raise InputError(f"the name {value!a} is not valid text in this locale; rename it")
     return escaped(json.dumps(value, ensure_ascii=False), "[\x7f-\x9f]")
+
+
+def _wrapped(names: list[str]) -> str:
+    """One name, or a list of them on short lines."""
+    items = [_toml(name) for name in names]
+    each = max(96 // (max(map(len, items)) + 2), 1)
+    rows = [", ".join(items[at : at + each]) for at in range(0, len(items), each)]
+    if len(items) < max(each, 2):
+        return rows[0] if len(items) == 1 else f"[{rows[0]}]"
+    return "[\n" + "".join(f"    {row},\n" for row in rows) + "]"
 
 
 def escaped(text: str, letters: str) -> str:

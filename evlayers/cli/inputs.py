@@ -21,40 +21,32 @@ def add_run(parser: argparse.ArgumentParser) -> None:
 
 def add_data(parser: argparse.ArgumentParser, *, default: str, new_days: bool = False) -> None:
     """Add the data files, --device and the reading flags. `default` names the usual files."""
-    parser.add_argument(
-        "--sessions",
-        type=Path,
-        nargs="+",
-        action="extend",
-        metavar="FILE",
-        required=new_days,
-        help="the visits to plan for; they need no outcomes"
+    usual = f" (default: {default})"
+    texts = {
+        "sessions": "the visits to plan for; they need no outcomes"
         if new_days
-        else f"charging sessions (default: {default})",
-    )
-    parser.add_argument(
-        "--prices",
-        type=Path,
-        nargs="+",
-        action="extend",
-        metavar="FILE",
-        help=f"{'forecast' if new_days else 'forecast and realised'} prices (default: {default})",
-    )
-    parser.add_argument(
-        "--building",
-        type=Path,
-        nargs="+",
-        action="extend",
-        metavar="FILE",
-        help=f"the meter readings of a building on the same bill (default: {default})",
-    )
+        else f"charging sessions{usual}",
+        "prices": f"{'forecast' if new_days else 'forecast and realised'} prices{usual}",
+        "building": f"the meter readings of a building on the same bill{usual}",
+        "emissions": f"what the grid emits for each kWh{usual}",
+    }
+    for kind, text in texts.items():
+        parser.add_argument(
+            f"--{kind}",
+            type=Path,
+            nargs="+",
+            action="extend",
+            metavar="FILE",
+            required=new_days and kind == "sessions",
+            help=text,
+        )
     parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N (default: cpu)")
     add_reading_flags(parser)
 
 
 def with_flags(args: argparse.Namespace, config: "Config") -> "Config":
     """The config, with the files and the ways of reading them that the command line gives."""
-    config = config.with_files(args.sessions, args.prices, args.building)
+    config = config.with_files(args.sessions, args.prices, args.building, args.emissions)
     tables = config.data_tables
     files = {kind: table.paths for kind, table in tables.items()}
     return config.model_copy(

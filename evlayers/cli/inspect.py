@@ -1,4 +1,4 @@
-"""Show what evlayers understands of a file of sessions, prices or meter readings."""
+"""Show what evlayers understands of a file of sessions, prices, loads or emissions."""
 
 import argparse
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from evlayers.data.readers import Load, Prices, Sessions
+    from evlayers.data.readers.results import Reading
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,13 +32,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from evlayers.data.readers import Load, Sessions
+    from evlayers.data.readers import Load, Prices, Sessions
 
     reading = _read(args)
     if isinstance(reading, Sessions):
         facts = _session_facts(reading)
+    elif isinstance(reading, Prices):
+        facts = _price_facts(reading)
     else:
-        facts = _load_facts(reading) if isinstance(reading, Load) else _price_facts(reading)
+        facts = _load_facts(reading) if isinstance(reading, Load) else _emission_facts(reading)
     if args.json:
         told = {"columns": reading.columns, "warnings": reading.warnings, "notes": reading.notes}
         console.print_json(facts | told | {"skipped_rows": reading.skipped})
@@ -53,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _read(args: argparse.Namespace) -> "Sessions | Prices | Load":
+def _read(args: argparse.Namespace) -> "Reading":
     from evlayers.data import readers
     from evlayers.data.readers.kinds import kind_of
     from evlayers.data.readers.options import Options
@@ -73,6 +76,8 @@ def _read(args: argparse.Namespace) -> "Sessions | Prices | Load":
         return readers.read_prices(args.files, options(kind, readers.PriceOptions()))
     if kind == "building":
         return readers.read_load(args.files, options(kind, readers.LoadOptions()))
+    if kind == "emissions":
+        return readers.read_emissions(args.files, options(kind, readers.EmissionsOptions()))
     given = options(kind, readers.SessionOptions())
     table.options = given.for_file(table.file)
     outcomes = has_outcomes(table)
@@ -121,8 +126,8 @@ def _session_facts(sessions: "Sessions") -> dict[str, Any]:
     }
 
 
-def _series_facts(kind: str, series: "Prices | Load") -> tuple[dict[str, Any], "pd.Series"]:
-    """What prices and loads have in common, and the minutes of each interval."""
+def _series_facts(kind: str, series: "Reading") -> tuple[dict[str, Any], "pd.Series"]:
+    """What all series have in common, and the minutes of each interval."""
     frame = series.frame
     minutes = (frame["end"] - frame["start"]).dt.total_seconds() / 60
     return {
@@ -143,6 +148,11 @@ def _load_facts(load: "Load") -> dict[str, Any]:
         "mean_kw": _rounded((kw * minutes).sum() / minutes.sum(), 3),
         "peak_kw": _rounded(kw.max(), 3),
     }
+
+
+def _emission_facts(emissions: "Reading") -> dict[str, Any]:
+    (facts, minutes), kg = _series_facts("emissions", emissions), emissions.frame["kg_per_kwh"]
+    return facts | {"mean_kg_per_kwh": _rounded((kg * minutes).sum() / minutes.sum(), 6)}
 
 
 def _price_facts(prices: "Prices") -> dict[str, Any]:

@@ -15,14 +15,14 @@ if TYPE_CHECKING:
 
 AnyOptions = TypeVar("AnyOptions", bound="Options")
 
-KINDS = ("sessions", "prices", "building")
+KINDS = ("sessions", "prices", "building", "emissions")
 FLAGS = {
     "timezone": ("ZONE", "the zone of times without an offset, such as Europe/Berlin"),
     "select": (
         "NAME",
         "the price zone, node or column (or the site, or a JSON list) to read, among several",
     ),
-    "unit": ("UNIT", "the unit of prices (EUR/MWh, ct/kWh), energy (kWh, Wh) or load (kW)"),
+    "unit": ("UNIT", "that of prices (EUR/MWh), energy (Wh), load (kW) or emissions (g/kWh)"),
     "date_order": ("ORDER", "dmy, mdy, ymd or ydm, for dates such as 01/02/2024"),
     "decimal": ("MARK", "the decimal mark, . or ,"),
     "encoding": ("NAME", "the text encoding, such as cp1250"),
@@ -153,21 +153,15 @@ def _holds(archive: str | Path, pattern: str) -> bool:
 def kinds_of(name: str, value: str) -> list[str]:
     """The kinds of file that a flag without a prefix concerns."""
     from evlayers.data.readers.options import PriceRole
+    from evlayers.data.readers.units import emissions_unit
 
     if name == "unit":
-        unit = value.strip().lower()
-        return [
-            "sessions"
-            if unit in ("wh", "kwh")
-            else "building"
-            if unit in ("w", "kw", "mw")
-            else "prices"
-        ]
+        own = {"wh": "sessions", "kwh": "sessions"} | dict.fromkeys(("w", "kw", "mw"), "building")
+        return ["emissions" if emissions_unit(value) else own.get(value.strip().lower(), "prices")]
     if name == "column":
-        role = value.partition("=")[0].strip()
-        if role in ("load", "meter"):
-            return ["building"]
-        return ["prices" if role in get_args(PriceRole) else "sessions"]
+        own = {"load": "building", "meter": "building", "emissions": "emissions"}
+        own |= dict.fromkeys(get_args(PriceRole), "prices")
+        return [own.get(value.partition("=")[0].strip(), "sessions")]
     if name in ("select", "label", "step_minutes", "duplicates"):
         return ["prices"]
     return ["sessions", "prices"]

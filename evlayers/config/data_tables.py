@@ -13,7 +13,8 @@ from typing import Any, ClassVar, Self
 
 from pydantic import field_validator
 
-from evlayers.data.readers import LoadOptions, PriceOptions, SessionOptions
+from evlayers.config.schema import NonNegative
+from evlayers.data.readers import EmissionsOptions, LoadOptions, PriceOptions, SessionOptions
 from evlayers.data.readers.options import Handover, Options, overlaid
 from evlayers.data.readers.session_columns import has_outcomes
 from evlayers.data.readers.sources import load_tables
@@ -55,7 +56,8 @@ class Files(Options):
         path = tuple(Path(os.path.abspath(name)) for name in paths)
         if not self.path or path == self.path:
             return self.model_copy(update={"path": path})
-        return type(self)(path=path, files=self.files, earlier=self._settled())
+        kept = self.model_dump(exclude=set(self.option_names()))
+        return self.model_validate(kept | {"path": path, "earlier": self._settled()})
 
     def with_layouts(self) -> Self:
         """A copy that will still know the layouts of its files once they are gone."""
@@ -141,3 +143,7 @@ class PricesTable(PriceOptions, Files):
 
 class BuildingTable(LoadOptions, Files):
     pass
+
+
+class EmissionsTable(EmissionsOptions, Files):
+    price_per_kg: NonNegative | None = None  # `Config` requires it; a file's options have none

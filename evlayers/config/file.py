@@ -12,14 +12,21 @@ from pydantic import ValidationError, model_validator
 
 from evlayers.config import tables
 from evlayers.config.control_tables import BillTable, ControlTable
-from evlayers.config.data_tables import BuildingTable, Files, PricesTable, SessionsTable
+from evlayers.config.data_tables import (
+    BuildingTable,
+    EmissionsTable,
+    Files,
+    PricesTable,
+    SessionsTable,
+)
 from evlayers.config.schema import Table, explain
 from evlayers.data.readers import Tariff
 from evlayers.errors import InputError
 
 Paths = Sequence[str | os.PathLike[str]] | str | os.PathLike[str]
 
-DATA = ("sessions", "prices", "building")
+DATA = ("sessions", "prices", "building", "emissions")
+_OPTIONAL: dict[str, type[Files]] = {"building": BuildingTable, "emissions": EmissionsTable}
 _LARGEST_FILE = 2**22
 # UTF-32 comes first, as its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -38,6 +45,7 @@ class Config(Table):
     sessions: SessionsTable = SessionsTable()
     prices: PricesTable = PricesTable()
     building: BuildingTable | None = None
+    emissions: EmissionsTable | None = None
     tariff: Tariff | None = None
     split: tables.SplitTable = tables.SplitTable()
     model: tables.ModelTable = tables.ModelTable()
@@ -63,16 +71,18 @@ class Config(Table):
         sessions: Paths | None = None,
         prices: Paths | None = None,
         building: Paths | None = None,
+        emissions: Paths | None = None,
     ) -> "Config":
         """A copy that reads these files. A price file takes the place of a tariff.
 
         The options of a file that is replaced hold for a new one only if that has the same layout.
         """
         changes: dict[str, Any] = {"tariff": None} if prices else {}
-        for name, given in zip(DATA, (sessions, prices, building), strict=True):
+        for name, given in zip(DATA, (sessions, prices, building, emissions), strict=True):
             if given:
                 paths = [given] if isinstance(given, str | os.PathLike) else given
-                changes[name] = (getattr(self, name) or BuildingTable()).with_paths(paths)
+                table = getattr(self, name)
+                changes[name] = (table or _OPTIONAL[name]()).with_paths(paths)
         return _checked(self.model_dump() | changes, "config")
 
     def with_layouts(self) -> "Config":
@@ -90,10 +100,14 @@ class Config(Table):
             raise ValueError("[tariff] and prices.path both give prices: keep one")
         if self.control is not None:
             self._require_continuous(self.control)
-        elif self.bill != BillTable():
-            raise ValueError(
-                "[bill] is for a site that runs on through time: add a [control] table"
-            )
+        else:
+            given = [name for name in _OPTIONAL if getattr(self, name) is not None]
+            for name in given + ["bill"] * (self.bill != BillTable()):
+                raise ValueError(
+                    f"[{name}] is for a site that runs on through time: add a [control] table"
+                )
+        if self.emissions is not None and self.emissions.price_per_kg is None:
+            raise ValueError("emissions.price_per_kg is missing: say what a kg costs, or write 0")
         if self.rolling is None:
             return self
         minutes, step = self.rolling.every_minutes, self.site.step_minutes

@@ -29,7 +29,6 @@ class Station:
     current: str | None
     stated: bool
     fastest: float
-    stays: int
 
 
 @dataclass(frozen=True)
@@ -108,5 +107,5 @@ def _stations(rate: pd.Series, station: pd.Series, equipment: dict[str, str]) ->
         current = "AC" if alternating and not direct else None
         if not current and (direct or kw > _MOST_AC_KW):
             current = "DC"
-        stations.append(Station(name, kw, current, stated, fastest[name], stays[name]))
+        stations.append(Station(name, kw, current, stated, fastest[name]))
     return stations

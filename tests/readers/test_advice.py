@@ -107,6 +107,8 @@ REFUSED = {
         "--column=hour=x",
     ],
     "a lone price": [hourly("EUR/MWh", 40)],
+    "no emissions unit": [hourly("intensity", 400, 300), "--kind=emissions"],
+    "two emissions": [hourly("gCO2/kWh (direct),gCO2/kWh (LCA)", "1,2", "3,4")],
     "a running total": [hourly("kWh", 52000, 52010, 52030)],
 }
 DOUBTED = {
@@ -120,6 +122,7 @@ DOUBTED = {
     "large price": [hourly("EUR/kWh", 40, 50)],
     "small price": [hourly("EUR/MWh", 0.2, 0.3)],
     "large load": [hourly("kW", 40_000, 50_000, 45_000)],
+    "large emissions": [hourly("kg/kWh", 400, 300)],
     "summer time": [LOG.replace("+01:00", " CEST")],
     "standard time": [day(0, "").replace("03-14", "03-31"), "--timezone=Europe/Berlin"],
     "a shared label": [

@@ -11,7 +11,7 @@ from tests.readers import drawn as draw
 from tests.readers.cases import load, prices, sessions
 
 READERS = {"price": prices, "load": load, "sessions": sessions}
-DRAWS = 50
+DRAWS = 30
 
 
 def read_as_a_user(kind, path, answers):

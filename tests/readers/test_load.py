@@ -80,6 +80,6 @@ def test_a_config_names_the_meter_file(write):
     site = '[site]\ntimezone = "Europe/Oslo"\ncharger_kw = 7\n'
     assert read_building(load_config(write(site, "site.toml"))) is None
     write(quarters("value", str).replace("Z", ""), "meter.csv")
-    table = '[building]\npath = "meter.csv"\nunit = "kW"\nlabel = "end"\n'
+    table = '[control]\n[building]\npath = "meter.csv"\nunit = "kW"\nlabel = "end"\n'
     frame = read_building(load_config(write(site + table, "site.toml"))).frame
     assert frame["kw"].tolist() == KW and utc(frame["end"])[0] == "2024-03-14 07:00"

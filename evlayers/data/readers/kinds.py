@@ -1,11 +1,11 @@
-"""Whether a table holds sessions, prices or a building's load."""
+"""Whether a table holds sessions, prices, a building's load or emissions."""
 
 import numpy as np
 
 from evlayers.data.readers.columns import rank, split_ranges
 from evlayers.data.readers.stamps import DAY, HOUR, read_stamps
 from evlayers.data.readers.table import Table, hour_labels
-from evlayers.data.readers.units import energy_unit, is_load_unit, power_unit
+from evlayers.data.readers.units import emissions_unit, energy_unit, is_load_unit, power_unit
 from evlayers.data.readers.vocabulary import concepts, words
 
 _ENERGY = ["energy | charge session delivered actual volume"]
@@ -17,6 +17,8 @@ def kind_of(table: Table) -> str:
     names = list(table.cells)
     said = set().union(*map(concepts, names))
     energy = any(rank(name, _ENERGY) and energy_unit(name) != 1e3 for name in names)
+    if any(map(emissions_unit, [*names, table.title])) and not said & {*_VISITS, "money", "nodal"}:
+        return "emissions"
     if "price" in said or any({"money", "energy"} <= concepts(name) for name in names):
         stays = said & _VISITS or {"start", "end"} <= said
         return "sessions" if energy and stays and "nodal" not in said else "prices"

@@ -11,11 +11,11 @@ from evlayers.data.readers.combining import account
 from evlayers.data.readers.options import LoadOptions
 from evlayers.data.readers.plausibility import doubt_gaps, doubt_load
 from evlayers.data.readers.results import Load
-from evlayers.data.readers.selection import TIME_WORDS, is_price_name, select, stated_units
-from evlayers.data.readers.series import Quotes, Series, join, read_series
+from evlayers.data.readers.selection import TIME_WORDS, is_price_name, select
+from evlayers.data.readers.series import Quotes, Series, join, read_series, unit_of
 from evlayers.data.readers.sources import Source
 from evlayers.data.readers.stamps import HOUR
-from evlayers.data.readers.units import energy_unit, is_load_unit, power_unit
+from evlayers.data.readers.units import energy_unit, power_unit
 from evlayers.data.readers.vocabulary import concepts, fold
 
 _LOAD = re.compile("load|demand|power|import|last|leistung|bezug|vermogen|puissance|potenc|effekt")
@@ -44,7 +44,7 @@ def read_load(
     parts, quotes = read_series(source, options or LoadOptions(), site_timezone, "load", _choose)
     for part in parts:
         (one,) = part.quotes
-        size, is_energy = _unit(one)
+        size, is_energy = unit_of(one, _unit, "kW", "kWh", "W", "Wh")
         if is_energy and _is_running_total(one, part.columns.used):
             _take_differences(one)
         elif "meter" in part.columns.used:
@@ -93,28 +93,10 @@ def _choose(columns: Columns, times: list[str]) -> tuple[list[Series], list[str]
     return [Series(chosen.names[0], "load", np.ones(len(table.cells), dtype=bool))], chosen.unused
 
 
-def _unit(one: Quotes) -> tuple[float, bool]:
-    """The kW or kWh in one of a series' unit, and whether it is an energy."""
-    table = one.table
-
-    def named(text: str) -> tuple[float, bool] | None:
-        power, energy = power_unit(text), energy_unit(text)
-        return (power or energy or 1, bool(energy)) if bool(power) != bool(energy) else None
-
-    beside = stated_units(table, lambda text: is_load_unit(text) and named(text))
-    # A lone W in a title is more likely part of an address than a unit.
-    title = re.sub(r"(?i)(?<![(\[])\bw\b", "", table.title)
-    stated = next(filter(None, map(named, (one.numbers.unit, one.column, *beside, title))), None)
-    given = named(table.options.unit or "")
-    if given and stated and given != stated:
-        told = f"{one.column!r} was read in {table.options.unit} as told, against the header"
-        table.warnings.append(told)
-    if not (unit := given or stated):
-        raise table.error(
-            f"column {one.column!r} gives no unit for values such as "
-            f"{one.frame['value'].median():g}. Say it with {hint('unit', 'kW', 'kWh', 'W', 'Wh')}"
-        )
-    return unit
+def _unit(text: str) -> tuple[float, bool] | None:
+    """The kW or kWh in one of the unit that `text` names, and whether it is an energy."""
+    power, energy = power_unit(text), energy_unit(text)
+    return (power or energy or 1, bool(energy)) if bool(power) != bool(energy) else None
 
 
 def _is_running_total(one: Quotes, used: dict[str, list[str]]) -> bool:

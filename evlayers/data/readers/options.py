@@ -3,15 +3,16 @@
 import datetime as dt
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from pathlib import PurePath
 from typing import Any, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
-from evlayers.data.readers.units import energy_unit, is_load_unit, price_unit
+from evlayers.data.readers.units import emissions_unit, energy_unit, is_load_unit, price_unit
 from evlayers.errors import InputError
 
 SessionRole = Literal[
@@ -33,6 +34,7 @@ SessionRole = Literal[
 ]
 PriceRole = Literal["start", "end", "hour", "price", "forecast", "actual"]
 LoadRole = Literal["start", "end", "hour", "load", "meter"]
+EmissionsRole = Literal["start", "end", "hour", "emissions"]
 DateOrder = Literal["dmy", "mdy", "ymd", "ydm"]
 
 
@@ -100,6 +102,8 @@ class Options(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
     # A config's files are read beside others, and may be replaced by plainer ones.
     in_config: ClassVar[bool] = False
+    # A test of a unit's name, and what to say if it fails.
+    units: ClassVar[tuple[Callable[[str], object], str]] = (bool, "")
 
     timezone: str | None = None
     select: str | list[str] | None = None
@@ -116,6 +120,14 @@ class Options(BaseModel):
     @classmethod
     def _known_zone(cls, name: str | None) -> str | None:
         return name if name is None else str(find_zone(name.strip()))
+
+    @field_validator("unit")
+    @classmethod
+    def _known_unit(cls, unit: str | None) -> str | None:
+        known, advice = cls.units
+        if unit is not None and not known(unit):
+            raise ValueError(f"{unit!r} is not a unit of {advice}")
+        return unit
 
     @field_validator("encoding")
     @classmethod
@@ -152,7 +164,7 @@ class Options(BaseModel):
     @classmethod
     def option_names(cls) -> list[str]:
         """The fields that say how to read a file."""
-        return [name for name in cls.model_fields if name not in ("files", "path", "earlier")]
+        return [name for name in cls.model_fields if name in _OPTION_NAMES]
 
     @property
     def selected(self) -> list[str]:
@@ -189,14 +201,11 @@ def overlaid(*layers: dict[str, Any]) -> dict[str, Any]:
 class SessionOptions(Options):
     """How to read sessions. `unit` is that of energy: kWh, Wh or MWh."""
 
+    units = (
+        (lambda unit: unit.strip().isalpha() and energy_unit(unit)),
+        "energy: write kWh, Wh or MWh",
+    )
     columns: dict[SessionRole, str | list[str]] = Field(default_factory=dict)
-
-    @field_validator("unit")
-    @classmethod
-    def _known_unit(cls, unit: str | None) -> str | None:
-        if unit is not None and (energy_unit(unit) is None or not unit.strip().isalpha()):
-            raise ValueError(f"{unit!r} is not a unit of energy: write kWh, Wh or MWh")
-        return unit
 
 
 class SeriesOptions(Options):
@@ -213,27 +222,25 @@ class SeriesOptions(Options):
     duplicates: Literal["first", "last", "mean"] | None = None
 
 
+_OPTION_NAMES = set(SeriesOptions.model_fields) - {"files"}
+
+
 class PriceOptions(SeriesOptions):
     """How to read prices. `unit` is such as EUR/MWh or ct/kWh."""
 
+    units = partial(price_unit, strict=True), "price: write it like EUR/MWh or ct/kWh"
     columns: dict[PriceRole, str | list[str]] = Field(default_factory=dict)
-
-    @field_validator("unit")
-    @classmethod
-    def _known_unit(cls, unit: str | None) -> str | None:
-        if unit is not None and price_unit(unit, strict=True) is None:
-            raise ValueError(f"{unit!r} is not a unit of price: write it like EUR/MWh or ct/kWh")
-        return unit
 
 
 class LoadOptions(SeriesOptions):
     """How to read a building's meter. `unit` is kW, W or MW, or kWh, Wh or MWh an interval."""
 
+    units = is_load_unit, "load: write kW, W, MW, kWh, Wh or MWh"
     columns: dict[LoadRole, str | list[str]] = Field(default_factory=dict)
 
-    @field_validator("unit")
-    @classmethod
-    def _known_unit(cls, unit: str | None) -> str | None:
-        if unit is not None and not is_load_unit(unit):
-            raise ValueError(f"{unit!r} is not a unit of load: write kW, W, MW, kWh, Wh or MWh")
-        return unit
+
+class EmissionsOptions(SeriesOptions):
+    """How to read the grid's emissions. `unit` is g, kg, t or lb for each kWh or MWh."""
+
+    units = emissions_unit, "emissions: write it like g/kWh, kg/MWh, t/MWh or lb/MWh"
+    columns: dict[EmissionsRole, str | list[str]] = Field(default_factory=dict)

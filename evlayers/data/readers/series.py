@@ -1,8 +1,10 @@
 """Values that each hold for an interval, as prices and a meter's readings do."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +17,7 @@ from evlayers.data.readers.layouts import find_time_columns, straighten
 from evlayers.data.readers.numbers import Numbers, read_numbers
 from evlayers.data.readers.options import SeriesOptions
 from evlayers.data.readers.plausibility import utc_text
-from evlayers.data.readers.selection import PLACES
+from evlayers.data.readers.selection import PLACES, stated_units
 from evlayers.data.readers.sources import Source, load_tables
 from evlayers.data.readers.stamps import Times
 from evlayers.data.readers.table import MAX_ROWS, Mask, Table
@@ -23,6 +25,8 @@ from evlayers.data.readers.units import energy_unit, power_unit
 from evlayers.data.readers.vocabulary import UNKNOWN, concepts
 from evlayers.data.readers.zones import Clock
 from evlayers.errors import InputError
+
+_UNITS = {"price": "per kWh", "load": "in kW", "emission": "in kg per kWh"}
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,7 @@ class SeriesPart(Part):
     intervals: Intervals
 
 
+Unit = TypeVar("Unit")
 Choose = Callable[[Columns, list[str]], tuple[list[Series], list[str]]]
 
 
@@ -151,6 +156,28 @@ def _check_labels(parts: list[SeriesPart]) -> None:
             table.warnings.append(text)
 
 
+def unit_of(one: Quotes, named: Callable[[str], Unit | None], *examples: str) -> Unit:
+    """A series' unit: the user's, or the nearest that its table states.
+
+    Args:
+        named: the unit that a text names, if any.
+    """
+    table = one.table
+    beside = stated_units(table, named)
+    # A lone W in a title is more likely part of an address than a unit.
+    title = re.sub(r"(?i)(?<![(\[])\bw\b", "", table.title)
+    stated = next(filter(None, map(named, (one.numbers.unit, one.column, *beside, title))), None)
+    given = named(table.options.unit or "")
+    if given and stated and given != stated:
+        table.warn(f"{one.column!r} was read in {table.options.unit} as told, against the header")
+    if not (unit := given or stated):
+        raise table.error(
+            f"column {one.column!r} gives no unit for values such as "
+            f"{one.frame['value'].median():g}. Say it with {hint('unit', *examples)}"
+        )
+    return unit
+
+
 def join(roles: dict[str, list[Quotes]], what: str) -> pd.DataFrame:
     """Start and end in UTC, cut wherever any series changes, and each role's value or NaN."""
     for quotes in roles.values():
@@ -213,7 +240,7 @@ def _on_pieces(quotes: list[Quotes], edges: Times, what: str) -> np.ndarray:
         advice = f"Choose with {hint('duplicates', 'first', 'last', 'mean')}{advice}"
         raise InputError(
             f"two {what}s for {utc_text(edges[piece[at]])}: {one} and {other}, "
-            f"{'per kWh' if what == 'price' else 'in kW'}. {scoped(advice, table.scope)}"
+            f"{_UNITS[what]}. {scoped(advice, table.scope)}"
         )
     return result
 

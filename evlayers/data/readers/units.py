@@ -8,6 +8,7 @@ from evlayers.data.readers.vocabulary import fold, words
 _KWH = {"wh": 1e-3, "kwh": 1.0, "kwhr": 1.0, "mwh": 1e3, "mwhe": 1e3, "mwhr": 1e3}
 _KWH |= {"kilowatthour": 1.0, "kilowatthours": 1.0, "megawatthour": 1e3}
 _KW = {"w": 1e-3, "watt": 1e-3, "watts": 1e-3, "kw": 1.0, "kilowatt": 1.0, "mw": 1e3}
+_KG = {"g": 1e-3, "gram": 1e-3, "kg": 1.0, "t": 1e3, "tonne": 1e3, "lb": 0.45359237}
 _CODES = "eur usd gbp chf dkk nok sek pln czk huf ron aud cad nzd jpy cny inr brl"
 _CURRENCIES = {code: code.upper() for code in _CODES.split()} | {"euro": "EUR", "euros": "EUR"}
 _SIGNS = {"€": "EUR", "£": "GBP", "円": "JPY", "$": "$"}  # $ does not say whose dollar
@@ -38,6 +39,13 @@ def power_unit(text: str) -> float | None:
 def is_load_unit(text: str) -> bool:
     """Whether `text` is a unit of power or of energy, and nothing else."""
     return fold(text).strip(" []()") in {*_KW, *_KWH}
+
+
+def emissions_unit(text: str) -> float | None:
+    """The kg a kWh in one of the unit that `text` names, such as gCO2eq/kWh or lbs per MWh."""
+    plain = re.sub(r"co[ _]?2?[ _-]?(eq?)?|per|[\W_]", " ", fold(text))
+    match = re.search(rf"\b({'|'.join(_KG)})s? +([km]wh)\b", plain)
+    return _KG[match[1]] / _KWH[match[2]] if match else None
 
 
 def currency(text: str) -> str | None:

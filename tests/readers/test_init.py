@@ -1,0 +1,116 @@
+"""What `init` asks for and drafts. Its handling of files is in test_commands.py."""
+
+import io
+import sys
+
+import pytest
+
+from evlayers.calibration.inputs import read_building, read_files
+from evlayers.cli import main
+from evlayers.config.file import load_config
+from tests.readers.cases import LOG, lines
+
+
+@pytest.fixture
+def init(capsys, write, tmp_path):
+    """The config that is written for a log, and what is said meanwhile."""
+
+    def init(log, *flags):
+        out = tmp_path / "site.toml"
+        words = [write(log), *flags, "--out", out, "--overwrite"]
+        assert main(["init", *map(str, words)]) == 0
+        return load_config(out), capsys.readouterr().err
+
+    return init
+
+
+def log(header, *stays):
+    """Each (label, hours, kWh) on 25 days."""
+    rows = [
+        f"{label},2024-05-{day:02}T08:00+02:00,2024-05-{day:02}T{8 + hours:02}:00+02:00,{kwh}"
+        for day in range(1, 26)
+        for label, hours, kwh in stays
+    ]
+    return lines(f"{header},start,end,kWh", rows)
+
+
+def charges(config):
+    return [(charge.price, charge.per) for charge in config.bill.demand]
+
+
+def test_the_main_job_with_its_bill(init, write):
+    meter = write(lines("start,kW", [f"2024-03-14T0{h}:00Z,40" for h in range(3)]), "meter.csv")
+    flags = ["--demand-charge=15,51", "--demand-charge=90/year", "--fee=0.1", "--building", meter]
+    config, told = init(LOG, *flags)
+    assert config.control is not None and config.bill.fee_per_kwh == 0.1
+    assert charges(config) == [(15.51, "month"), (90, "year")] and "demand charge" not in told
+    assert read_building(config).frame["kw"].tolist() == [40] * 3
+
+
+def test_a_script_is_not_asked_and_can_still_fill_in_a_daily_charge(init, monkeypatch, tmp_path):
+    monkeypatch.setattr(sys, "stdin", io.StringIO("9\n"))
+    config, told = init(LOG)
+    assert charges(config) == [] and "--demand-charge" in told and sys.stdin.tell() == 0
+    path = tmp_path / "site.toml"
+    path.write_text(path.read_text().replace("demand_charge = 0.0", "demand_charge = 0.5"))
+    assert load_config(path).costs.demand_charge == 0.5
+
+
+@pytest.mark.parametrize(
+    ("typed", "found", "warned"),
+    [("1,200\n12 / Year\n", [(12, "year")], False), ("0\n", [], False), ("", [], True)],
+)
+def test_a_terminal_is_asked(init, monkeypatch, typed, found, warned):
+    monkeypatch.setattr(sys, "stdin", io.StringIO(typed))
+    for stream in (sys.stdin, sys.stderr):
+        monkeypatch.setattr(stream, "isatty", lambda: True)
+    config, told = init(LOG)
+    assert charges(config) == found and ("no demand charge" in told) == warned
+
+
+def test_separate_days_take_no_monthly_charge(init, write, capsys):
+    config, _ = init(LOG, "--separate-days", "--demand-charge=0.5/day")
+    assert config.control is None and config.costs.demand_charge == 0.5
+    assert main(["init", str(write(LOG)), "--separate-days", "--demand-charge=15"]) == 2
+    assert "leave out --separate-days" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("header", "stays", "stations"),
+    [
+        ("station", [("A", 4, 28), ("B", 1, 45)], {"A": (7.4, False), "B": (50, True)}),
+        (
+            "station,model",
+            [("A,AC 22kW", 8, 20), ('"B ""2""",Rapid', 2, 20)],
+            {"A": (22, False), 'B "2"': (50, True)},
+        ),
+        (
+            "station,Rated power (W)",
+            [("1,11000", 8, 20), ("2,150000", 1, 20)],
+            {"1": (11, False), "2": (150, True)},
+        ),
+    ],
+)
+def test_mixed_chargers_get_a_power_each(init, header, stays, stations):
+    config, told = init(log(header, *stays))
+    wiring = config.site.wiring()
+    assert dict(zip(wiring.ids, (s[:2] for s in wiring.stations), strict=False)) == stations
+    assert "mixed" in told
+
+
+def test_stations_that_are_alike_follow_charger_kw(init):
+    config, told = init(log("station", *((f"Bay {n}", 4, 28) for n in range(30))))
+    wiring = config.updated({"site": {"charger_kw": 11}}).site.wiring()
+    assert len(wiring.ids) == 30 and set(wiring.power) == {11} and "mixed" not in told
+
+
+def test_mixed_chargers_without_names_are_noticed(init):
+    assert "names no stations" in init(log("driver", ("a", 8, 20), ("b", 1, 45)))[1]
+
+
+def test_several_sites_are_noticed_and_the_advice_keeps_one(init):
+    text = log("site,station", ("North,A", 4, 28), ("South,B", 1, 45))
+    assert "--select sessions:North" in init(text)[1]
+    config, told = init(text, "--select", "sessions:North")
+    assert " sites" not in told and "mixed" not in told and config.site.wiring().ids == ("A",)
+    assert len(read_files(config)[0].frame) == 25
