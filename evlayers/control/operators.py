@@ -1,7 +1,7 @@
 """Rule-based operators: what a site does without a plan.
 
 Like a load manager, each reacts within the step to who is plugged in and drawing. A `cap` is in kW
-for the whole site, base load included: a number or (B,). The site's own limit holds as well.
+for the whole site, base load included: a number or (B,). The site's limit and circuits hold too.
 """
 
 from collections.abc import Callable
@@ -14,9 +14,9 @@ from evlayers.data.outlook import Outlook, outlook_for
 from evlayers.days import Days
 from evlayers.errors import InputError
 from evlayers.plan import Costs
-from evlayers.simulation.drawing import proportion
 from evlayers.simulation.observer import Observer
 from evlayers.simulation.replay import Outcome, Simulation, require_same_days
+from evlayers.simulation.sharing import share_out
 
 Cap = Tensor | float | None
 
@@ -31,7 +31,7 @@ def constant_cap(actual: Days, costs: Costs, cap: Cap) -> Outcome:
     simulation = Simulation(actual)
     for budget in _budgets(actual, cap):
         room = simulation.room()
-        simulation.take(room * proportion(budget, room))
+        simulation.take(share_out(room, room, None, budget, simulation.wires()))
     return simulation.outcome(costs)
 
 
@@ -67,19 +67,20 @@ def _by_priority(
     observer = Observer(simulation)
     limits = expected.charger_limits().clamp(min=1e-9)
     for budget in _budgets(actual, cap):
-        room = simulation.room()
+        room, wires = simulation.room(), simulation.wires()
+        scarce = room.sum(1, keepdim=True) > budget
+        if wires is not None:
+            loads = (wires.parts.abs() @ room[:, None, :, None]).norm(dim=(2, 3))
+            scarce = scarce | (loads > wires.limit).any(1, keepdim=True)
         # Forecasts are dear, and only those who compete for too little power need one.
-        rivals = ((room > 0) & (room.sum(1, keepdim=True) > budget)).flatten().nonzero()[:, 0]
+        rivals = ((room > 0) & scarce).flatten().nonzero()[:, 0]
         if not len(rivals):
             simulation.take(room)
             continue
         progress = observer.progress(with_peak=False).of(rivals)
         belief = beliefs.expect(progress, actual.step_hours, rivals)
         ranks = torch.zeros_like(room).put(rivals, rank(belief, limits.take(rivals)).to(room))
-        order = ranks.argsort(stable=True)
-        room = room.gather(1, order)
-        left = (budget - (room.cumsum(1) - room)).clamp(min=0)
-        simulation.take(torch.zeros_like(room).scatter(1, order, room.clamp(max=left)))
+        simulation.take(share_out(torch.zeros_like(room), room, ranks, budget, wires))
     return simulation.outcome(costs)
 
 

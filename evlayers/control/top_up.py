@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from evlayers.circuits import Circuits
 from evlayers.days import Days
 from evlayers.errors import InputError
 from evlayers.plan import Plan
 from evlayers.simulation.drawing import proportion
+from evlayers.simulation.sharing import Wires, share_out
 
 
 def top_up(
@@ -26,7 +28,7 @@ def top_up(
     A plan buys just the energy that it expects to be needed. Power below the peak adds no demand
     charge, and if drawn it insures against early departures, at the risk of a dearer step. It goes
     first to the vehicles expected to be there, then to those that may come early or stay late,
-    within the chargers' limits and the site's, and never at a price above the shortfall price.
+    within the chargers, circuits and site limit, and never at a price above the shortfall price.
     Where the load costs nothing but its bill, only those limits stop it. `objective` and
     `shortfall` stay as they were.
 
@@ -68,10 +70,27 @@ def top_up(
     power = planned
     for candidates in (wanting * days.presence[..., first:last], wanting):
         room = (most - power).clamp(min=0) * candidates
-        extra = room * proportion(spare, room)
+        if days.circuits is None:
+            extra = room * proportion(spare, room)
+        else:
+            extra = _within_circuits(days.circuits, slice(first, last), power, room, spare)
         power, spare = power + extra, (spare - extra.sum(1, keepdim=True)).clamp(min=0)
     added = pad((power - planned).sum(1), (first, days.steps - last))
     return replace(plan, power=torch.cat([before, power, after], -1), load=plan.load + added)
+
+
+def _within_circuits(
+    circuits: Circuits, steps: slice, power: Tensor, room: Tensor, spare: Tensor
+) -> Tensor:
+    """(B, N, S) kW of `spare` (B, 1, S) that can be added to `power`, up to `room` more."""
+    limit = circuits.limit[..., steps]
+    room = room.masked_fill(circuits.reach(limit == 0), 0)
+    # Each step of each day is a row of its own.
+    claims, most, total, limit = (
+        x.mT.flatten(0, 1) for x in (power, power + room, spare + power.sum(1, True), limit)
+    )
+    wires = Wires(circuits.components().repeat_interleave(power.shape[-1], 0), limit)
+    return share_out(claims, most, None, total, wires).unflatten(0, (len(power), -1)).mT - power
 
 
 def _ceiling(plan: Plan, days: Days) -> Tensor:

@@ -14,6 +14,7 @@ from evlayers.data.readers import Prices, Sessions
 from evlayers.data.roster import Roster, session_dates
 from evlayers.data.site import Site, instants
 from evlayers.data.sitedays import DayTable, SiteDays
+from evlayers.data.wiring import UNLISTED
 from evlayers.errors import InputError
 
 MAX_VEHICLES = 20_000
@@ -34,8 +35,9 @@ def build_days(
 ) -> SiteDays:
     """Every day that has sessions and prices: what was expected of it, and what happened.
 
-    Who comes on a day is taken as known. When they come, when they leave and what they need is
-    forecast from their declarations and from sessions that had ended when the day began.
+    Who comes on a day is taken as known, and so is their station if the site has a `wiring`. When
+    they come, when they leave and what they need is forecast from their declarations and from
+    sessions that had ended when the day began.
 
     Args:
         sessions: from `read_sessions`.
@@ -56,6 +58,13 @@ def build_days(
     if left_out.all():
         raise InputError("no day can be built: " + "; ".join(notes))
     roster = Roster.of(frame[~left_out], dates[~left_out], site)
+
+    if site.wiring is not None and len(site.wiring.limits):
+        notes += _note(
+            roster.frame[roster.places == UNLISTED],
+            "at no listed station, and so counted against every circuit; give each session its "
+            "station, and list that in [[site.stations]]",
+        )
 
     known = History.of(sessions, prices)
     known = known if history is None else history.updated(known)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from evlayers.data.features import DAY_FEATURES, VEHICLE_FEATURES, Scaling
 from evlayers.data.outlook import Outlook, stay_presence
+from evlayers.data.placing import circuits_at
 from evlayers.data.site import Site
 from evlayers.days import Days
 from evlayers.errors import InputError
@@ -73,6 +74,7 @@ class SessionTable:
         possible: (n, K, 4) visits, each with its weight.
         level: (n,) as in `Outlook`.
         features: (n, G), not standardised and without the live ones.
+        places: (n,) stations in the site's wiring, or None.
     """
 
     positions: np.ndarray
@@ -81,6 +83,7 @@ class SessionTable:
     possible: np.ndarray
     level: np.ndarray
     features: np.ndarray
+    places: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,16 +195,25 @@ class SiteDays:
             values[~listed] = 0
             return tensor(values)
 
+        max_power: Tensor | float | None = site.max_power
+        circuits = None
+        if site.wiring is not None and sessions.places is not None:
+            places = sessions.places[roster]
+            max_power = tensor(site.wiring.power[places])
+            on_device = (torch.tensor(values, device=device) for values in (places, listed))
+            circuits = circuits_at(site.wiring, *on_device)
+
         def as_days(price: np.ndarray, visits: np.ndarray, **features: Tensor) -> Days:
             arrival, departure, energy = padded(visits[roster]).unbind(-1)
             return Days(
                 tensor(price),
                 stay_presence(arrival, departure, site.steps, site.step_hours),
                 energy.contiguous(),
-                site.max_power,
+                max_power,
                 site.site_limit,
                 None if days.base_load is None else tensor(days.base_load),
                 site.step_hours,
+                circuits=circuits,
                 **features,  # type: ignore[arg-type]
             )
 

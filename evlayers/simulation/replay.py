@@ -11,6 +11,7 @@ from evlayers.devices import has_values
 from evlayers.errors import InputError
 from evlayers.plan import Costs, Plan
 from evlayers.simulation.drawing import Stretch, by_step, intakes
+from evlayers.simulation.sharing import Wires, share_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,21 @@ class Simulation:
 
     @cached_property
     def _intakes(self) -> tuple[Tensor, ...]:
-        return by_step(intakes(self.actual.step_hours * self.actual.presence, self._limits))
+        actual = self.actual
+        most = intakes(actual.step_hours * actual.presence, self._limits)
+        if (circuits := actual.circuits) is not None:
+            most = most.masked_fill(circuits.reach(circuits.limit == 0), 0)
+        return by_step(most)
+
+    @cached_property
+    def _parts(self) -> Tensor | None:
+        return None if self.actual.circuits is None else self.actual.circuits.components()
+
+    def wires(self) -> Wires | None:
+        """The circuits of the next step, as limits on kWh."""
+        if self._parts is None or (circuits := self.actual.circuits) is None:
+            return None
+        return Wires(self._parts, self.actual.step_hours * circuits.limit[..., self.step])
 
     def room(self) -> Tensor:
         """(B, N) kWh that each vehicle can take in the next step."""
@@ -106,8 +121,15 @@ class Simulation:
     def follow_stretch(self, power: Tensor, sharing: bool = True) -> None:
         """Offer `power` (B, N, S) kW in the next `S` steps."""
         presence = self.actual.presence[..., self.step : self.step + power.shape[-1]]
-        stretch = Stretch(presence, self._limits, self.actual.step_hours, sharing)
-        self._record(*stretch.draw(power, self.remaining))
+        hours = self.actual.step_hours
+        if self.actual.circuits is None:
+            stretch = Stretch(presence, self._limits, hours, sharing)
+            return self._record(*stretch.draw(power, self.remaining))
+        offers, totals = hours * presence * power, hours * power.sum(1, keepdim=True)
+        for offer, total in zip(by_step(offers), by_step(totals), strict=True):
+            room = self.room()
+            own = room.clamp(max=offer)
+            self.take(share_out(own, room if sharing else own, None, total, self.wires()))
 
     def peak(self) -> Tensor:
         """(B,) kW, the largest load of the steps run so far; there must be one."""
@@ -126,8 +148,8 @@ class Simulation:
             cost = cost + costs.shortfall_price * unmet
         if costs.production_cost is not None:
             cost = cost + costs.production_cost(load)
-        unpriced = costs.shortfall_price is None and solved is not None and has_values(solved)
-        if unpriced and not solved.all():
+        unpriced = costs.shortfall_price is None
+        if unpriced and solved is not None and has_values(solved) and not solved.all():
             cost = cost.where(solved, self._dearest(costs))
         delivered = actual.energy - self.remaining
         return Outcome(cost, bill, unmet, actual.energy.sum(-1), peak, power, load, delivered)
