@@ -22,6 +22,12 @@ class BillTable(Table):
     holidays: tuple[datetime.date, ...] = ()
 
 
+class CarsTable(Table):
+    onboard_kw: tuple[Positive, ...] = ()
+    taper_kwh: NonNegative = 0.0
+    efficiency: Annotated[Positive, Field(le=1)] = 1.0
+
+
 class ControlTable(Table):
     every_minutes: Positive | None = None
     block_minutes: Positive = 60
@@ -41,6 +47,7 @@ class ControlTable(Table):
         "tuned_cap",
         "uncontrolled",
     ] = "learned"
+    cars: CarsTable = CarsTable()
 
     @field_validator("prices_published", mode="before")
     @classmethod

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import warnings
+from collections.abc import Mapping
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -18,6 +19,7 @@ from evlayers.control.dispatch import Dispatcher
 from evlayers.control.feed import Feed
 from evlayers.control.metering import Peaks, by_step
 from evlayers.control.operation import Operation
+from evlayers.control.prospects import with_need
 from evlayers.control.session import Session
 from evlayers.control.timeline import remembered, visits_in
 from evlayers.data.clock import INSTANT
@@ -129,8 +131,14 @@ class Controller:
         driver: str | None = None,
         declared_departure: Time | None = None,
         declared_energy_kwh: float | None = None,
+        need_kwh: float | None = None,
     ) -> Answer:
-        """A car has come. What is not given here is taken from its booking, if it has one."""
+        """A car has come. What is not given here is taken from its booking, if it has one.
+
+        A declaration is weighed against what its driver did before. `need_kwh` is believed: give
+        it only if the car itself reports it.
+        """
+        need = None if need_kwh is None else _amount("need_kwh", need_kwh)
         come, known = self._hour("time", time), self._sessions.get(_name(session))
         arrival = self._arrival(come, driver, declared_departure, declared_energy_kwh)
         notes = [self._advance(time)]
@@ -143,7 +151,11 @@ class Controller:
         if arrival.declared_stay <= 0:
             notes.append("its declared departure is not after its arrival, and is not used")
             arrival = arrival._replace(declared_stay=math.nan)
-        self._admit(session, arrival, station, booked=False)
+        car, wiring = self._admit(session, arrival, station, booked=False), self._facility.wiring
+        if need is not None:
+            car.need, car.prospects = need, with_need(car.prospects, need)
+        if len(wiring.limits) and car.station not in wiring.ids:
+            notes.append(f"station {station!r} is not listed, so it counts against every circuit")
         return _answer(True, *notes)
 
     def meter(self, time: Time, session: str, kwh: float) -> Answer:
@@ -166,7 +178,10 @@ class Controller:
         if car.full and kwh > car.delivered + 0.1:
             car.full = False
             self._dispatcher.expire()
+        room = car.room
         self._count(car, kwh)
+        if car.room > room:
+            self._dispatcher.expire()
         return _answer(True, late)
 
     def full(self, time: Time, session: str) -> Answer:
@@ -193,13 +208,30 @@ class Controller:
                 del self._ended[next(iter(self._ended))]
         return _answer(True, late)
 
-    def limits(self, time: Time) -> dict[str, float]:
-        """kW for each car that draws, in force until the next event or step."""
+    def limits(
+        self,
+        time: Time,
+        *,
+        at_most: Mapping[str, float] | None = None,
+        reserved: Mapping[str, float] | None = None,
+    ) -> dict[str, float]:
+        """kW for each car that draws, in force until the next event or step.
+
+        Args:
+            at_most: kW that are enough for some sessions, by their ids.
+            reserved: kW that may be drawn at some stations whatever they are told, by their ids.
+                The others share what that leaves, and a car at such a station is not answered for.
+        """
+        at_most, reserved = (
+            {name: _amount(f"{what}[{name!r}]", kw) for name, kw in (given or {}).items()}
+            for what, given in (("at_most", at_most), ("reserved", reserved))
+        )
         _answer(True, self._advance(time))
         peaks = self._peaks.at(self._now, self._feed.conditions(self._now))
-        limits = self._dispatcher.limits(self._now, self._sessions, peaks)
-        for name, kw in limits.items():
-            self._sessions[name].limit = kw
+        limits = self._dispatcher.limits(self._now, self._sessions, peaks, at_most, reserved)
+        for name, car in self._sessions.items():
+            if car.drawing:
+                car.limit = limits[name] if name in limits else reserved[str(car.station)]
         return limits
 
     def to_state(self) -> dict[str, Any]:
@@ -306,12 +338,13 @@ class Controller:
         )
 
     @torch.no_grad()
-    def _admit(self, name: str, arrival: Arrival, station: str | None, *, booked: bool) -> None:
+    def _admit(self, name: str, arrival: Arrival, station: str | None, *, booked: bool) -> Session:
         analogues = torch.as_tensor(self._memory.analogues(arrival), device=self._operation.device)
-        prospects, power = self._policy.foresight(analogues), self._facility.charger_kw
-        station = None if station is None else str(station)
+        station, wiring = None if station is None else str(station), self._facility.wiring
+        prospects, power = self._policy.foresight(analogues), wiring.station(station).kw
         self._sessions[name] = Session(arrival, station, power, prospects, booked, arrival.come)
         self._dispatcher.expire()
+        return self._sessions[name]
 
     def _count(self, car: Session, kwh: float) -> None:
         energy = car.read(self._now, kwh, self._facility.clock.step_hours)
@@ -319,14 +352,15 @@ class Controller:
 
     def _learn(self, car: Session, go: float) -> None:
         """A car that left unfilled needed more than it got; else each visit would get less."""
-        need = car.metered
-        if not (car.full or car.sated):
+        need = max(car.metered, car.need or 0.0)
+        if not (car.full or car.sated or car.need is not None):
             most = car.power * (go - car.arrival.come)
             need = float(
                 np.clip(self._memory.need_beyond(car.arrival, need), need, max(most, need))
             )
         self._memory.add(car.arrival, go, need)
-        self._feed.add_visit(car.arrival.come, go, need, car.power)
+        place = int(self._facility.wiring.places([car.station])[0])
+        self._feed.add_visit(car.arrival.come, go, need, car.power, place)
 
     def _unknown(self, session: str) -> Answer:
         why = "has ended" if session in self._ended else "is not plugged in"

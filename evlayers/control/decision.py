@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from evlayers.circuits import Circuits
 from evlayers.control.peak_target import ABOVE, FLOOR, SPREAD
 from evlayers.simulation.conditions import Ahead
 
@@ -23,12 +24,13 @@ class Situation:
         booked: (B, N) bool; expected, and not here yet. What is neither is padding.
         elapsed: (B, N) hours since the car came, or since it was due.
         delivered: (B, N) kWh so far.
-        power: (B, N) kW, each charger's limit.
+        power: (B, N) kW, the most that each car is known to draw.
         prospects: (B, N, M, 5) from the policy's `foresight`.
         ahead: prices and terms.
         targets: (B, C, 3) for each demand charge; see `peak_target`.
         peaks: (B, C) kW that each charge is already due on.
         limit: the site's, in kW.
+        circuits: those that the cars could overload, with limits (B, M, 1); None if there are none.
     """
 
     drawing: Tensor
@@ -41,6 +43,7 @@ class Situation:
     targets: Tensor
     peaks: Tensor
     limit: float
+    circuits: Circuits | None = None
 
 
 class Orders(NamedTuple):

@@ -1,19 +1,23 @@
 """From a running controller's sessions to their limits: decide when it is due, then share out."""
 
+import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from evlayers.control.decision import Orders, Policy, Situation, budget
+from evlayers.control.decision import Orders, Policy, Situation, lowest_cap
 from evlayers.control.feed import Feed
 from evlayers.control.operation import Operation
+from evlayers.control.pilots import Asked, Supply, hand_out
 from evlayers.control.session import Session
 from evlayers.data.clock import INSTANT, next_edge
+from evlayers.data.placing import at_risk
+from evlayers.data.wiring import UNLISTED
 from evlayers.simulation.conditions import Ahead
-from evlayers.simulation.sharing import share_out
 
 _NO_CAP = 1e30  # JSON has no infinity
 
@@ -37,9 +41,14 @@ class Dispatcher:
 
     @torch.no_grad()
     def limits(
-        self, now: float, sessions: dict[str, Session], peaks: np.ndarray
+        self,
+        now: float,
+        sessions: dict[str, Session],
+        peaks: np.ndarray,
+        at_most: Mapping[str, float],
+        reserved: Mapping[str, float],
     ) -> dict[str, float]:
-        """kW for each car that draws."""
+        """kW for each car that draws, unless its station is `reserved`."""
         facility, feed = self._operation.facility, self._feed
         if not any(session.drawing for session in sessions.values()):
             return {}
@@ -47,16 +56,27 @@ class Dispatcher:
             self._ids = [name for name, session in sessions.items() if not session.full]
             self._orders = self._decide(self._situation(now, sessions, peaks))
             self._until = float(next_edge(now, facility.horizon.every))
-        orders, conditions = self._orders, feed.conditions(now)
-        draws = [name in sessions and sessions[name].drawing for name in self._ids]
+        orders, conditions, building = self._orders, feed.conditions(now), feed.building(now)
+        drawing = {n: sessions[n] for n in self._ids if n in sessions and sessions[n].drawing}
+        cars = {name: car for name, car in drawing.items() if car.station not in reserved}
+        # What is merely kept free counts against the limits, but makes no peak.
+        beyond = sum(reserved.get(str(car.station), 0.0) for car in drawing.values())
         active = self._row(conditions.calendar.active[conditions.index(now)], torch.bool)
-        total = budget(orders, active, self._row(feed.building(now)), facility.limit)
-        power = share_out(
-            orders.claim, orders.ceiling * self._row(draws), orders.rank, total[:, None]
+        cap = float(lowest_cap(orders.caps, active)) - building - beyond
+        hard = facility.limit - building - sum(reserved.values())
+        chosen = [at for at, name in enumerate(self._ids) if name in cars]
+        claim, ceiling = (each[0, chosen].cpu().numpy() for each in (orders.claim, orders.ceiling))
+        room = [min(car.room, at_most.get(name, math.inf)) for name, car in cars.items()]
+        asked = Asked(
+            facility.wiring.places(car.station for car in cars.values()),
+            claim,
+            np.minimum(ceiling, room),
+            None if orders.rank is None else orders.rank[0, chosen].cpu().numpy(),
+            min(cap, float(orders.total)),
         )
-        # Down to a milliwatt, so that no rounding in a sum can pass a limit.
-        kw = ((power[0].clamp(min=0) * 1e6 + 1e-3).floor() / 1e6).tolist()
-        return {name: x for name, x, draw in zip(self._ids, kw, draws, strict=True) if draw}
+        supply = Supply.of(facility.wiring, reserved, cap, hard)
+        kw = hand_out(now, asked, supply, [car.turn for car in cars.values()])
+        return dict(zip(cars, kw.tolist(), strict=True))
 
     def to_state(self) -> dict[str, Any]:
         orders = self._orders and [
@@ -92,18 +112,21 @@ class Dispatcher:
     def _situation(self, now: float, sessions: dict[str, Session], peaks: np.ndarray) -> Situation:
         cars = [sessions[name] for name in self._ids]
         booked = self._row([car.booked for car in cars], torch.bool)
-        device = self._operation.device
+        device, wiring = self._operation.device, self._operation.facility.wiring
+        places = self._row(wiring.places(car.station for car in cars), torch.int64)
+        power = self._row([car.room for car in cars])
         return Situation(
             ~booked,
             booked,
             self._row([now - car.arrival.come for car in cars]),
             self._row([car.delivered for car in cars]),
-            self._row([car.power for car in cars]),
+            power,
             torch.stack([car.prospects for car in cars])[None],
             Ahead(*(torch.as_tensor(each, device=device) for each in self._feed.ahead(now))),
             self._row(self._feed.targets(now)),
             self._row(peaks),
             self._operation.facility.limit,
+            at_risk(wiring, places, power * (~booked | (places != UNLISTED))),
         )
 
     def _row(self, values: Any, dtype: torch.dtype = torch.float64) -> Tensor:

@@ -11,8 +11,10 @@ from evlayers.control.peak_target import WEEKS
 from evlayers.data.clock import INSTANT, Clock, next_edge
 from evlayers.data.readers import Tariff
 from evlayers.data.readers.results import step_means
+from evlayers.data.wiring import Wiring
 from evlayers.simulation.bill import Bill
 from evlayers.simulation.conditions import Conditions, Horizon
+from evlayers.simulation.intake import Intake
 
 # Hours of conditions that a decision may read: behind it for the peak target, and ahead likewise.
 BEHIND, AHEAD = (7 * WEEKS + 8) * 24, 9 * 24
@@ -67,7 +69,7 @@ class Facility:
     """The fixed facts of a site.
 
     Attributes:
-        charger_kw: each charger's limit.
+        wiring: its stations and circuits.
         limit: the site's, in kW with all other load; infinite if it has none.
         base_load: kW that add to the building's: one value, or one for each step from midnight.
         metered: a building shares the connection, and its load is measured.
@@ -75,18 +77,20 @@ class Facility:
         published_at: the local hour at which the next day's prices come out; None where a price
             is known only once its interval has ended.
         booking_hours: how long before its declared arrival a booking is known.
+        intake: how its cars charge when it is simulated. No policy is told.
     """
 
     clock: Clock
     bill: Bill
     horizon: Horizon
-    charger_kw: float
+    wiring: Wiring
     limit: float
     base_load: tuple[float, ...]
     metered: bool
     tariff: Tariff | None
     published_at: float | None
     booking_hours: float
+    intake: Intake
 
     def conditions(self, start: float, end: float, signals: Signals) -> Conditions:
         """All that decisions between these times can read."""

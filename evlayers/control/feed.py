@@ -53,8 +53,8 @@ class Feed:
             self._readings.pop()
         self._readings.append([now, kw])
 
-    def add_visit(self, come: float, go: float, need: float, power: float) -> None:
-        self._visits.append([come, go, need, power])
+    def add_visit(self, come: float, go: float, need: float, power: float, place: int) -> None:
+        self._visits.append([come, go, need, power, place])
 
     def conditions(self, now: float) -> Conditions:
         clock = self._facility.clock
@@ -86,24 +86,28 @@ class Feed:
 
     def targets(self, now: float) -> np.ndarray:
         """(C, 3), as `peak_target` gives them."""
-        conditions, limit = self.conditions(now), self._facility.limit
+        conditions, limits = self.conditions(now), (self._facility.limit, self._facility.wiring)
         assert self._date is not None
         if self._keeper.date != str(self._date):
-            cars = Cars(*np.array(self._visits).reshape(-1, 4).T)
-            self._keeper.on(self._date, conditions, self._published_until(now), cars, limit)
+            cars = Cars(*np.array(self._visits).reshape(-1, 5).T)
+            self._keeper.on(self._date, conditions, self._published_until(now), cars, *limits)
         return self._keeper.held
 
     def to_state(self) -> dict[str, Any]:
         return {
             "signals": [np.array(each).tolist() for each in self._signals],
             "visits": [*self._visits],
+            "stations": list(self._facility.wiring.ids),
             "readings": [*self._readings],
             "targets": self._keeper.to_state(),
         }
 
     def load_state(self, state: dict[str, Any]) -> None:
         self._signals = Signals(*(Intervals(*np.array(each, float)) for each in state["signals"]))
-        self._visits, self._readings = list(state["visits"]), list(state["readings"])
+        # The run may have been trained anew, with other stations.
+        places = self._facility.wiring.places([*state["stations"], None]).tolist()
+        self._visits = [[*visit[:-1], places[int(visit[-1])]] for visit in state["visits"]]
+        self._readings = list(state["readings"])
         self._keeper, self._conditions = Keeper(state["targets"]), None
 
     def _published_until(self, now: float) -> float:

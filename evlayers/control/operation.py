@@ -17,7 +17,7 @@ class Operation:
     Attributes:
         policies: the rules and the planners, by name.
         chosen: the one that a controller runs unless it is told otherwise.
-        visits: finished, with the columns of `History.visits`.
+        visits: finished, with the columns of `History.visits` and their `station`.
         signals: past prices and loads.
     """
 

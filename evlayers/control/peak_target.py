@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from evlayers.data.clock import Clock
+from evlayers.data.wiring import Wiring
 from evlayers.simulation.conditions import Conditions
 from evlayers.simulation.foreknown import Cars, Steps, least_bill
 
@@ -43,12 +44,13 @@ class Keeper:
         published_until: float,
         cars: Cars,
         limit: float,
+        wiring: Wiring,
     ) -> np.ndarray:
         """(C, 3) the targets of `date`, which lies after every date asked for before."""
         now = conditions.clock.midnight(date)
         due = str(date.replace(day=max(day for day in _REVIEW_DAYS if day <= date.day)))
         if due != self._reviewed or np.isinf(self._by_weekday).any():
-            self._by_weekday = review(conditions, now, published_until, cars, limit)
+            self._by_weekday = review(conditions, now, published_until, cars, limit, wiring)
             self._reviewed = due
         periods = conditions.calendar.period[conditions.index(now)]
         targets = self._by_weekday[date.weekday()]
@@ -71,7 +73,12 @@ class Keeper:
 
 
 def review(
-    conditions: Conditions, now: float, published_until: float, cars: Cars, limit: float
+    conditions: Conditions,
+    now: float,
+    published_until: float,
+    cars: Cars,
+    limit: float,
+    wiring: Wiring,
 ) -> np.ndarray:
     """(7, C, 3) targets from `now` on; infinite until there are visits to go by.
 
@@ -107,7 +114,7 @@ def review(
     borne = weeks * np.where(daily, 1, _WEEK / calendar.left[at])
     price = np.tile(_hourly(price, clock).mean(1), weeks)
     steps = Steps(now - weeks * _WEEK, 1.0, price, building, peak, np.tile(prices * borne, 7))
-    best = least_bill(cars, steps, limit, conditions.bill.shortfall_price)
+    best = least_bill(cars, steps, limit, conditions.bill.shortfall_price, wiring)
     floor = np.zeros(len(best.peaks) + 1)
     np.maximum.at(floor, peak, building[:, None])
     targets[..., FLOOR] = floor[which]

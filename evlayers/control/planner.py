@@ -33,7 +33,7 @@ SETTINGS = {
 }
 _OVERBOOKING_HOURS = 3.0
 _LIVE_FEATURES = 8
-_BINDING_KW = 1e-2
+_BINDING_KW, _BINDING_SHARE = 1e-2, 0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,10 +104,13 @@ class Planner(Policy):
         claim = plan.power[..., 0] * situation.drawing
         load, counted = claim.sum(1) + ahead.building[:, 0], ahead.active[:, 0]
         paid_for = counted & (load[:, None] > caps + _BINDING_KW)
-        # Unused power passes to the others only if the cap, not the price, holds them back.
-        binding = load > cap[:, 0] - _BINDING_KW
-        total = torch.where(binding, full.sum(1), claim.sum(1))
-        ceiling = full.where(binding[:, None], claim)
+        # Unused power passes to the others only if a limit, not the price, holds them back.
+        held = (load > cap[:, 0] - _BINDING_KW)[:, None]
+        if (circuits := situation.circuits) is not None:
+            loads = circuits.loads(claim.detach()[..., None])
+            held = held | circuits.reach(loads > _BINDING_SHARE * circuits.limit)[..., 0]
+        ceiling = full.where(held, claim)
+        total = ceiling.sum(1)
         orders = Orders(
             claim, ceiling, None, total, load[:, None].where(paid_for, caps), plan.solved
         )
@@ -180,6 +183,8 @@ class Planner(Policy):
             # A little room even under a building that fills the limit; sharing out has none.
             limit = (ahead.building + _BINDING_KW).clamp(min=situation.limit)
             fields["site_limit"] = widened(limit) + offset
+        if (circuits := situation.circuits) is not None:
+            fields["circuits"] = replace(circuits, limit=circuits.limit * (1 + later[:, None]))
         return fields
 
     def _weights(self, situation: Situation, draws: Draws, cap: Tensor, gamma: Tensor) -> Tensor:

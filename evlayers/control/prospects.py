@@ -4,6 +4,7 @@ Each past visit stands for a logistic bump in `log(1 + hours)` and `log(1 + kWh)
 heavy, so something is still expected of a car that has outstayed every visit on record.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -62,6 +63,13 @@ class Declarations(nn.Module):
     def forward(self, analogues: Tensor) -> Tensor:
         centre = analogues[..., :1, :2].double()
         return torch.cat([centre, 0 * centre + _DECLARED_SCALE, 0 * centre[..., :1]], -1)
+
+
+def with_need(prospects: Tensor, kwh: float) -> Tensor:
+    """The same stays, for a car whose need is known."""
+    known = prospects.clone()
+    known[..., _CENTRE][..., 1], known[..., _SCALE][..., 1] = math.log1p(kwh), _DECLARED_SCALE
+    return known
 
 
 def log_likelihood(prospects: Tensor, visits: Tensor) -> Tensor:

@@ -10,9 +10,10 @@ from evlayers.control.decision import Orders, Policy, Situation, budget
 from evlayers.control.timeline import Timeline
 from evlayers.control.windows import Windows
 from evlayers.data.clock import INSTANT
+from evlayers.data.placing import at_risk
 from evlayers.simulation.bill import peaks
 from evlayers.simulation.conditions import Ahead
-from evlayers.simulation.sharing import share_out
+from evlayers.simulation.sharing import Wires, share_out
 
 # kWh and kW. A car this close to its need is full, and states this close are the same.
 FULL, _SAME = 1e-6, 1e-3
@@ -77,27 +78,32 @@ def rehearse(policy: Policy, timeline: Timeline, windows: Windows, start: Start)
         active, building, periods = w.active[of_steps], w.building[of_steps], w.period[of_steps]
         peak = reached[rows] * (period[rows] == periods[:, 0])
         before = delivered[cars]
+        # A meter shows what a car can draw once it has begun.
+        power = w.draws[cars].where(before > 0, w.power[cars])
+        circuits = at_risk(facility.wiring, w.place[cars], power * drawing)
         orders: Orders = policy(
             Situation(
                 drawing,
                 known[cars] & ~drawing,
                 (edges[:, :1] - w.due[cars]) * known[cars],
                 before,
-                w.power[cars],
+                power,
                 prospects[cars],
                 Ahead(*(each[rows, decision] for each in w.ahead)),
                 w.targets[rows, decision],
                 peak,
                 facility.limit,
+                circuits,
             )
         )
 
-        left, drawn = (w.need[cars] - before) * drawing, []
+        left, draws, drawn = (w.need[cars] - before) * drawing, w.draws[cars], []
         there = torch.minimum(w.go[cars][..., None], edges[:, None]).diff()
         for part, length in enumerate(edges.diff().unbind(1)):
             total = length * budget(orders, active[:, part], building[:, part], facility.limit)
-            room = (orders.ceiling * there[..., part]).minimum(left)
-            taken = share_out(orders.claim * there[..., part], room, orders.rank, total[:, None])
+            hours, wires = there[..., part], Wires.of(circuits, hours=length[:, None])
+            room = (orders.ceiling * hours).minimum(facility.intake.most(left, draws, hours))
+            taken = share_out(orders.claim * hours, room, orders.rank, total[:, None], wires)
             left = left - taken
             drawn.append(taken.sum(1))
         delivered = delivered.index_put(cars, torch.where(drawing, w.need[cars] - left, before))
@@ -127,7 +133,7 @@ def follow(
     again, until none does; or for at most `passes`, which gives an estimate.
     """
     if guess is None:
-        so_far = (windows.edges[:, 0, :1] - windows.come).clamp(min=0) * windows.power
+        so_far = (windows.edges[:, 0, :1] - windows.come).clamp(min=0) * windows.draws
         guess = Start(so_far.minimum(windows.need), torch.zeros_like(windows.share[:, 0]))
     start, found, done = guess, rehearse(policy, timeline, windows, guess), 1
     while True:

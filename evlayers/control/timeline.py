@@ -11,6 +11,7 @@ from evlayers.control.decision import LAPSE_HOURS
 from evlayers.control.facility import Facility, Signals
 from evlayers.data.clock import Clock
 from evlayers.data.memory import COLUMNS, OTHERS, OWN, Arrival, Memory
+from evlayers.data.wiring import UNLISTED
 from evlayers.simulation.conditions import Conditions
 from evlayers.simulation.foreknown import Cars
 
@@ -24,6 +25,7 @@ class Timeline:
     Attributes:
         dates: the local days.
         cars: the entries, as they happened.
+        draws: (n,) the most kW that each car can draw, by its station and its on-board charger.
         due: (n,) when a visit came, or when a booking was due.
         booking: (n,) bool.
         rows: (n,) each entry's position in the log.
@@ -35,6 +37,7 @@ class Timeline:
     conditions: Conditions
     dates: list[datetime.date]
     cars: Cars
+    draws: np.ndarray
     due: np.ndarray
     booking: np.ndarray
     rows: np.ndarray
@@ -56,7 +59,9 @@ class Timeline:
         booked = booked if facility.booking_hours else booked[:0]
         known = (due[booked] - facility.booking_hours).clip(start)
         over = np.minimum(cars.come, due + LAPSE_HOURS)[booked]
-        bookings = Cars(known, over, 0 * known, cars.power[booked])
+        # Where a booked car will stand is not known.
+        nowhere = np.full(len(booked), UNLISTED)
+        bookings = Cars(known, over, 0 * known, facility.wiring.power[nowhere], nowhere)
         entries = Cars(*np.concatenate([cars.where(rows), bookings], 1))
 
         arrivals = _arrivals(clock, log, cars.come)
@@ -73,6 +78,7 @@ class Timeline:
             conditions,
             dates,
             entries,
+            np.concatenate([_draws(facility, log, cars)[rows], bookings.power]),
             np.array([arrival.come for arrival in asked]),
             np.arange(len(asked)) >= len(rows),
             np.concatenate([rows, booked]),
@@ -97,9 +103,8 @@ class Timeline:
         dates = [day for day, keep in zip(self.dates, kept, strict=True) if keep]
         start, end = _span(self.facility.clock, dates)
         inside = (self.cars.come >= start) & (self.cars.go <= end)
-        own = {
-            name: getattr(self, name)[inside] for name in ("due", "booking", "rows", "analogues")
-        }
+        names = "draws", "due", "booking", "rows", "analogues"
+        own = {name: getattr(self, name)[inside] for name in names}
         return replace(
             self, dates=dates, cars=self.cars.where(inside), targets=self.targets[kept], **own
         )
@@ -107,7 +112,9 @@ class Timeline:
 
 def visits_in(facility: Facility, log: pd.DataFrame) -> Cars:
     come, go = (facility.clock.hours(log[name]) for name in ("arrival", "departure"))
-    return Cars(come, go, log["energy_kwh"].to_numpy(float), np.full(len(log), facility.charger_kw))
+    need = log["energy_kwh"].to_numpy(float) / facility.intake.efficiency
+    places = facility.wiring.places(log["station"])
+    return Cars(come, go, need, facility.wiring.power[places], places)
 
 
 def remembered(facility: Facility, log: pd.DataFrame) -> Memory:
@@ -117,6 +124,13 @@ def remembered(facility: Facility, log: pd.DataFrame) -> Memory:
     for row in np.argsort(cars.go, kind="stable"):
         memory.add(arrivals[row], cars.go[row], cars.need[row])
     return memory
+
+
+def _draws(facility: Facility, log: pd.DataFrame, cars: Cars) -> np.ndarray:
+    """A stranger's car goes by the time of arrival. A DC station bypasses the on-board charger."""
+    owners = log["driver"].astype(object).fillna(pd.Series(cars.come.astype(str), log.index))
+    direct = np.array([each.direct for each in facility.wiring.stations])[cars.place]
+    return np.where(direct, cars.power, cars.power.clip(max=facility.intake.onboard(owners)))
 
 
 def _span(clock: Clock, dates: list[datetime.date]) -> tuple[float, float]:
@@ -137,5 +151,5 @@ def _targets(
     for date in dates:
         now = facility.clock.midnight(date)
         until = facility.published_until(np.array([now]), conditions)[0]
-        found.append(keeper.on(date, conditions, until, cars, facility.limit))
+        found.append(keeper.on(date, conditions, until, cars, facility.limit, facility.wiring))
     return np.stack(found)

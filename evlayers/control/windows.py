@@ -21,7 +21,7 @@ class Windows:
 
     Attributes:
         entries: (B, N) positions in the timeline; -1 for padding.
-        come, go, need, power, due, booking: (B, N) as in the timeline.
+        come, go, need, power, place, draws, due, booking: (B, N) as in the timeline.
         later_price, later_room: (B, N) a kWh's price after the window, and the kWh that fit there.
         edges: (B, D, J + 1) each decision's time, and the ends of the parts of steps that follow.
         step: (B, D, J) the window's step in which each part lies.
@@ -38,6 +38,8 @@ class Windows:
     go: Tensor
     need: Tensor
     power: Tensor
+    place: Tensor
+    draws: Tensor
     due: Tensor
     booking: Tensor
     later_price: Tensor
@@ -114,9 +116,10 @@ def cut(timeline: Timeline, device: torch.device, coarse: float | None = None) -
 
     values = [
         entries,
-        *map(of_entries, (come, *cars[1:], due, timeline.booking)),
+        *map(of_entries, (come, cars.go, cars.need, cars.power, cars.place.astype(int))),
+        *map(of_entries, (timeline.draws, due, timeline.booking)),
         later_price.clip(max=facility.bill.shortfall_price),
-        left * of_entries(cars.power),
+        left * of_entries(timeline.draws),
         np.concatenate([now[..., None], ends], -1),
         (parts - first[..., None]).clip(0, steps.shape[1] - 1),
     ]

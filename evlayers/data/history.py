@@ -35,7 +35,7 @@ class History:
         errors = prices.frame[["start", "end"]].assign(
             error=prices.frame["actual"] - prices.frame["forecast"]
         )
-        return cls(_in_order(visits[finished]), errors.dropna().reset_index(drop=True))
+        return cls(in_order(visits[finished]), errors.dropna().reset_index(drop=True))
 
     def updated(self, newer: "History") -> "History":
         """Both histories. Where they share an arrival time or a priced interval, `newer` holds."""
@@ -46,7 +46,7 @@ class History:
         begun = np.searchsorted(instants(new["start"]), instants(old["end"]))
         ended = np.searchsorted(instants(new["end"]), instants(old["start"]), side="right")
         errors = pd.concat([old[begun == ended], new]).sort_values("start", ignore_index=True)
-        return History(_in_order(visits), errors)
+        return History(in_order(visits), errors)
 
     def recent_price_error(self, starts: np.ndarray, hours: float, absolute: bool) -> np.ndarray:
         """The mean error over the last `hours` known before each of `starts`; zero if none is."""
@@ -90,7 +90,7 @@ class History:
             raise InputError(f"the saved history is damaged ({error!r}); train again") from None
 
 
-def _in_order(visits: pd.DataFrame) -> pd.DataFrame:
+def in_order(visits: pd.DataFrame) -> pd.DataFrame:
     # Ties are broken by value, so that the order of a file's rows changes no forecast.
     keys = ["departure", *visits.columns.drop(["departure", "driver"])]
     return visits.sort_values(keys, ignore_index=True)

@@ -1,5 +1,6 @@
 """A site's stations and circuits, as arrays."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 UNLISTED = -1
+_NOISE_KW = 1e-6
 
 
 class Station(NamedTuple):
@@ -18,6 +20,7 @@ class Station(NamedTuple):
         volts: across one phase; None if it is not known.
         min_amps: it signals 0 or at least this.
         step_amps: and only multiples of this; 0 for any current.
+        only_amps: or only these, in rising order, if there are any.
     """
 
     kw: float
@@ -26,11 +29,30 @@ class Station(NamedTuple):
     volts: float | None = None
     min_amps: float = 0.0
     step_amps: float = 0.0
+    only_amps: tuple[float, ...] = ()
 
     @property
     def kw_per_amp(self) -> float:
         """0 if the voltage is not known."""
         return (self.volts or 0.0) * self.phases / 1000
+
+    def at_most(self, kw: float) -> float:
+        """The largest kW that it can signal, up to `kw`."""
+        kw, unit = min(kw, self.kw), self.kw_per_amp
+        if self.only_amps:
+            return max((unit * x for x in self.only_amps if unit * x <= kw + _NOISE_KW), default=0)
+        if step := self.step_amps * unit:
+            kw = step * math.floor((kw + _NOISE_KW) / step)
+        return max(kw, self.min_amps * unit) if kw >= self.min_amps * unit - _NOISE_KW else 0.0
+
+    def at_least(self, kw: float) -> float:
+        """The smallest kW that it can signal, from `kw` on; or else its largest."""
+        kw, unit = max(kw, self.min_amps * self.kw_per_amp), self.kw_per_amp
+        if self.only_amps:
+            kw = min((unit * x for x in self.only_amps if unit * x >= kw - _NOISE_KW), default=kw)
+        elif step := self.step_amps * unit:
+            kw = step * math.ceil((kw - _NOISE_KW) / step)
+        return self.at_most(kw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +85,9 @@ class Wiring:
         """(n,) the index of each station, by its id."""
         return np.array([self._places.get(name, UNLISTED) for name in stations], dtype=int)
 
+    def station(self, name: object) -> Station:
+        return self.stations[self._places.get(name, UNLISTED)]
+
     @cached_property
     def power(self) -> np.ndarray:
         """(K + 1,) kW."""
@@ -71,12 +96,7 @@ class Wiring:
     @cached_property
     def minimum(self) -> np.ndarray:
         """(K + 1,) kW of the smallest current."""
-        return np.array([each.min_amps * each.kw_per_amp for each in self.stations])
-
-    @cached_property
-    def increment(self) -> np.ndarray:
-        """(K + 1,) kW between two currents; 0 where any can be signalled."""
-        return np.array([each.step_amps * each.kw_per_amp for each in self.stations])
+        return np.array([each.at_least(each.step_amps * each.kw_per_amp) for each in self.stations])
 
     @cached_property
     def columns(self) -> np.ndarray:

@@ -1,21 +1,25 @@
-"""The least bill over whole billing periods, had every visit been known: one linear program."""
+"""The least bill over whole billing periods, had every visit been known: one program."""
 
 from typing import NamedTuple
 
+import clarabel
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
+from evlayers.data.wiring import Wiring
 from evlayers.errors import SolveError
 
 
 class Cars(NamedTuple):
-    """`n` visits, all (n,): the hours of coming and going, kWh needed, and the charger's kW."""
+    """`n` visits, all (n,): the hours of coming and going, kWh needed, the charger's kW, and its
+    `place` in the wiring."""
 
     come: np.ndarray
     go: np.ndarray
     need: np.ndarray
     power: np.ndarray
+    place: np.ndarray
 
     def where(self, chosen: np.ndarray) -> "Cars":
         return Cars(*(values[chosen] for values in self))
@@ -47,8 +51,13 @@ class Best(NamedTuple):
     peaks: np.ndarray
 
 
-def least_bill(cars: Cars, steps: Steps, limit: float, shortfall_price: float) -> Best:
-    """Minimise energy, demand charges and unmet energy together, under `limit` kW."""
+def least_bill(
+    cars: Cars, steps: Steps, limit: float, shortfall_price: float, wiring: Wiring
+) -> Best:
+    """Minimise energy, demand charges and unmet energy together, under `limit` kW and the circuits.
+
+    A car at an unlisted station is on no circuit, which leaves the result a lower bound.
+    """
     count, length, peaks = len(cars.come), len(steps.price), len(steps.peak_price)
     come, go = (((t - steps.start) / steps.hours).clip(0, length) for t in (cars.come, cars.go))
     spans = (np.ceil(go) - np.floor(come)).astype(int)
@@ -76,17 +85,58 @@ def least_bill(cars: Cars, steps: Steps, limit: float, shortfall_price: float) -
     upper = np.concatenate([cars.power[car] * share, np.full(peaks, most)])
     if not len(upper):
         return Best(np.zeros(length), np.zeros(count), upper)
-    found = linprog(
-        np.concatenate([steps.hours * (steps.price[step] - shortfall_price), steps.peak_price]),
-        sparse.block_array(rows),
-        np.concatenate(room),
-        bounds=np.column_stack([0 * upper, upper]),
-        method="highs-ipm",
-    )
+    cones = []
+    for phasors, most in zip(wiring.columns, wiring.limits, strict=True):
+        weights = np.append(phasors[:-1], 0)[cars.place.astype(int)[car]] / most
+        at_risk = np.flatnonzero(of_step @ (np.abs(weights) * upper[: len(car)]) > 1)
+        loads = of_step[at_risk] @ sparse.diags_array(weights, shape=(len(car), len(upper)))
+        if len(at_risk) and weights.imag.any():
+            cones.append(loads)
+        elif len(at_risk):
+            rows.append([loads.real[:, : len(car)], sparse.csr_array((len(at_risk), peaks))])
+            room.append(np.ones(len(at_risk)))
+    cost = np.concatenate([steps.hours * (steps.price[step] - shortfall_price), steps.peak_price])
+    problem = cost, sparse.block_array(rows), np.concatenate(room), upper
+    found = _conic(*problem, sparse.vstack(cones)) if cones else _linear(*problem)
+    energy = steps.hours * found[: len(car)].clip(0)
+    return Best(of_step @ energy, of_car @ energy, found[len(car) :])
+
+
+def _linear(
+    cost: np.ndarray, rows: sparse.sparray, room: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """The `x` from 0 to `upper` of least `cost @ x`, with `rows @ x ≤ room`."""
+    bounds = np.column_stack([0 * upper, upper])
+    found = linprog(cost, rows, room, bounds=bounds, method="highs-ipm")
     if found.x is None:
         raise SolveError(f"the least bill in hindsight was not found: {found.message}")
-    energy = steps.hours * found.x[: len(car)].clip(0)
-    return Best(of_step @ energy, of_car @ energy, found.x[len(car) :])
+    return found.x
+
+
+def _conic(
+    cost: np.ndarray,
+    rows: sparse.sparray,
+    room: np.ndarray,
+    upper: np.ndarray,
+    lines: sparse.sparray,
+) -> np.ndarray:
+    """As `_linear`, and with `|lines @ x| ≤ 1`."""
+    count, bounded = lines.shape[0], np.isfinite(upper)
+    each = sparse.eye_array(len(upper), format="csr")
+    parts = sparse.vstack([sparse.csr_array(lines.shape), lines.real, lines.imag], format="csr")
+    parts = parts[np.arange(3 * count).reshape(3, count).T.ravel()]
+    matrix = sparse.csc_matrix(sparse.vstack([rows, each[bounded], -each, parts]))
+    matrix.eliminate_zeros()
+    right = np.concatenate([room, upper[bounded], np.zeros(len(upper)), np.tile([1, 0, 0], count)])
+    cones = [clarabel.NonnegativeConeT(len(right) - 3 * count)]
+    cones += [clarabel.SecondOrderConeT(3)] * count
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    flat = sparse.csc_matrix(each.shape)
+    found = clarabel.DefaultSolver(flat, cost, matrix, right, cones, settings).solve()
+    if not str(found.status).endswith("Solved"):
+        raise SolveError(f"the least bill in hindsight was not found: {found.status}")
+    return np.clip(found.x, 0, upper)
 
 
 def _ones(rows: np.ndarray, count: int) -> sparse.csr_array:

@@ -19,7 +19,9 @@ class Wires(NamedTuple):
     limit: Tensor
 
     @classmethod
-    def of(cls, circuits: Circuits | None, step: int = 0, hours: float = 1.0) -> "Wires | None":
+    def of(
+        cls, circuits: Circuits | None, step: int = 0, hours: Tensor | float = 1.0
+    ) -> "Wires | None":
         """Of `circuits` in their full shapes. With `hours`, they limit kWh in place of kW."""
         if circuits is None:
             return None

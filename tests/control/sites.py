@@ -13,6 +13,7 @@ from evlayers.config.file import Config
 
 ZONE = "America/Los_Angeles"
 TEST_FROM = "2024-03-01"
+TOLD = "station", "driver", "declared_departure", "declared_energy_kwh"
 SETTINGS = {
     "site": {"timezone": ZONE, "charger_kw": 6.6, "limit_kw": 25, "step_minutes": 30},
     "bill": {"fee_per_kwh": 0.02, "demand": [{"price": 8.0, "per": "month"}]},
@@ -76,7 +77,7 @@ def drive(controller, line, log, prices, hook=None):
             controller.plug_out(time, str(car))
             del here[car]
         for car in visits[cars.come[visits] == now]:
-            row = log.iloc[line.rows[car]][["driver", "declared_departure", "declared_energy_kwh"]]
+            row = log.iloc[line.rows[car]][list(TOLD)]
             controller.plug_in(time, str(car), **row.dropna())
             here[car] = True
         while now < until:

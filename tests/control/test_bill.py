@@ -97,6 +97,7 @@ def test_the_peak_target_is_what_just_serves_the_cars_unless_a_kw_costs_more(pri
     now = facility.clock.midnight(datetime.date(2024, 7, 1))
     come = np.repeat(now + 8 + 24 * np.arange(-70, 9), 2)
     need = np.where(come < now, 10.0, 25.0)  # what is yet to come must not count
-    cars = Cars(come, come + 4, need, np.full(len(come), 6.6))
-    targets = peak_target.review(facility.conditions(now, now, NOTHING), now, now + 999, cars, 25)
+    cars = Cars(come, come + 4, need, np.full(len(come), 6.6), np.full(len(come), -1))
+    conditions = facility.conditions(now, now, NOTHING)
+    targets = peak_target.review(conditions, now, now + 999, cars, 25, facility.wiring)
     assert targets[:, 0, peak_target.ABOVE] == pytest.approx(kw, abs=1e-6)

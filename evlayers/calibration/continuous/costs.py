@@ -81,7 +81,8 @@ def hindsight(timeline: Timeline) -> Course:
         np.where(calendar.active, peak, -1),
         np.bincount(peak.ravel(), (calendar.share * prices).ravel()),
     )
-    best = least_bill(timeline.cars, steps, facility.limit, facility.bill.shortfall_price)
+    cars = timeline.cars._replace(power=timeline.draws)
+    best = least_bill(cars, steps, facility.limit, facility.bill.shortfall_price, facility.wiring)
     return Course(best.energy, best.delivered, np.zeros(len(best.energy), dtype=int))
 
 

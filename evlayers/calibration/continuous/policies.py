@@ -54,7 +54,10 @@ def operation_state(operation: Operation) -> State:
     for name, policy in operation.policies.items():
         tensors |= prefixed(name, policy.state_dict())
     settings = {name: policy.settings for name, policy in operation.policies.items()}
-    return {"settings": settings, "price_spread": list(learned.terms.price_spread)}, tensors
+    codes, stations = pd.factorize(operation.visits["station"])
+    tensors |= prefixed("visits", {"station": codes.astype(np.int64)})
+    facts = {"settings": settings, "price_spread": list(learned.terms.price_spread)}
+    return facts | {"stations": list(stations)}, tensors
 
 
 def load_operation(
@@ -73,6 +76,8 @@ def load_operation(
         policies[name] = build_policy(config, name, settings, foresight, facts["price_spread"])
         policies[name].to(device).load_state_dict(section(name, tensors))
     signals = Signals(*(Intervals(*tensors[f"signals.{k}"].cpu().numpy()) for k in Signals._fields))
+    stations = np.array([*facts["stations"], None])[tensors["visits.station"].cpu().numpy()]
+    visits = visits.assign(station=pd.Series(stations, dtype="str"))
     return Operation(facility_of(config), policies, config.control.policy, visits, signals, device)
 
 

@@ -17,9 +17,11 @@ from evlayers.data.clock import Clock
 from evlayers.data.readers import Prices, Sessions
 from evlayers.data.readers.results import list_rows
 from evlayers.data.readers.tariff import look_up
+from evlayers.data.wiring import UNLISTED, Wiring
 from evlayers.errors import InputError
 from evlayers.simulation.bill import Bill, DemandCharge
 from evlayers.simulation.conditions import Horizon
+from evlayers.simulation.intake import Intake
 
 _MOST_DAYS = 5000
 
@@ -40,13 +42,14 @@ def facility_of(config: Config) -> Facility:
         Clock(site.timezone, site.step_minutes / 60),
         Bill(tuple(charges), config.bill.fee_per_kwh, config.costs.shortfall_price),
         Horizon(every / 60, control.block_minutes / 60, control.horizon_hours),
-        site.charger_kw,
+        site.wiring(),
         site.limit_kw or math.inf,
         tuple(np.atleast_1d(site.base_load_kw)),
         getattr(config, "building", None) is not None,
         config.tariff,
         int(hour) + int(minute) / 60 if minute else None,
         control.booking_hours,
+        Intake(**dict(control.cars)),
     )
 
 
@@ -73,6 +76,7 @@ class Records:
         log = log[finished].reset_index(drop=True)
         if log.empty:
             raise InputError("there are no finished sessions; give a log of past ones")
+        _tell_of_unlisted(facility.wiring, log)
         building = None  # METER
         priced = None if facility.tariff else prices.frame
         signals = Signals(
@@ -146,3 +150,13 @@ def _leave_out(log: pd.DataFrame, why: str) -> None:
     if len(log):
         rows = list_rows(log["row"].tolist())
         warnings.warn(f"left out {len(log):,} of the sessions {why} ({rows})", stacklevel=3)
+
+
+def _tell_of_unlisted(wiring: Wiring, log: pd.DataFrame) -> None:
+    unlisted = log[wiring.places(log["station"]) == UNLISTED]
+    if len(wiring.limits) and len(unlisted):
+        warnings.warn(
+            f"{len(unlisted):,} of the sessions are at no station of [[site.stations]] "
+            f"({list_rows(unlisted['row'].tolist())}), so each counts against every circuit",
+            stacklevel=3,
+        )

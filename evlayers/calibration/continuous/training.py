@@ -35,7 +35,7 @@ from evlayers.control.rules import RULES, Rule
 from evlayers.control.timeline import Timeline
 from evlayers.data.build import build_days
 from evlayers.data.features import Scaling
-from evlayers.data.history import History
+from evlayers.data.history import History, in_order
 from evlayers.data.readers import Prices, Sessions
 from evlayers.errors import InputError
 
@@ -97,8 +97,9 @@ def train_control(
         )
 
     policies["learned"], history = trainer.best, History.of(sessions, prices)
+    visits = in_order(records.log[[*history.visits, "station"]])
     operation = Operation(
-        records.facility, policies, config.control.policy, history.visits, records.signals, device
+        records.facility, policies, config.control.policy, visits, records.signals, device
     )
     caps = _latest_cap(config, trainer.best, past, device)
     layers, scaling = _day_ahead(day_ahead_config(config, caps), sessions, prices, split, device)

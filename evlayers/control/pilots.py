@@ -1,0 +1,164 @@
+"""From what cars should get to what their chargers can signal: nothing, or a smallest current.
+
+What rounding denies a car is owed to it, so cars whose shares are too small take turns.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from evlayers.data.clock import INSTANT, next_edge
+from evlayers.data.placing import at_risk
+from evlayers.data.wiring import Wiring
+from evlayers.simulation.sharing import Wires, share_out
+
+# Hours: a car stays on or off for the first, if the limits allow; what it is owed is made good over
+# the second; and while no share changes, pilots are revised at multiples of the third.
+HOLD, _REPAID, _REVISED = 0.25, 0.5, 5 / 60
+_NOISE_KW = 1e-6
+# A plan leaves traces of power where it means none.
+_TRACE_KW = 0.01
+
+
+class Asked(NamedTuple):
+    """Orders for `n` cars at `places`, in kW, as `share_out` takes them."""
+
+    places: np.ndarray
+    claim: np.ndarray
+    room: np.ndarray
+    rank: np.ndarray | None
+    total: float
+
+
+class Supply(NamedTuple):
+    """What the cars can have.
+
+    Attributes:
+        limits: (M,) what is left of the wiring's.
+        cap: kW for them all, which is passed only if not even one car fits under it.
+        limit: kW for them all, which is never passed.
+    """
+
+    wiring: Wiring
+    limits: np.ndarray
+    cap: float
+    limit: float
+
+    @classmethod
+    def of(
+        cls, wiring: Wiring, reserved: Mapping[str, float], cap: float, limit: float
+    ) -> "Supply":
+        """With the `reserved` kW of some stations taken off their circuits."""
+        taken = wiring.weights[:, wiring.places(reserved)] @ np.array(list(reserved.values()))
+        return cls(wiring, (wiring.limits - taken).clip(0), max(cap, 0.0), max(limit, 0.0))
+
+
+@dataclass
+class Turn:
+    """A car's `share` and `pilot` in kW since the hour `at`, the kWh `owed` to it until then, and
+    the hour at which it was last `switched` on or off."""
+
+    share: float = 0.0
+    pilot: float = 0.0
+    at: float = 0.0
+    owed: float = 0.0
+    switched: float = 0.0
+
+
+def hand_out(now: float, asked: Asked, supply: Supply, turns: Sequence[Turn]) -> np.ndarray:
+    """(n,) kW that the chargers can signal and that keep every limit. It updates `turns`."""
+    shares = _shares(asked, supply)
+    minimum = supply.wiring.minimum[asked.places]
+    if not minimum.any():
+        return shares
+    share, pilot, at, owed, switched = np.array([list(vars(turn).values()) for turn in turns]).T
+    same = np.allclose(shares, share, rtol=0.02, atol=_TRACE_KW)
+    if same and now + INSTANT < next_edge(at.min(), _REVISED) and fits(supply, asked.places, pilot):
+        return pilot
+    most_owed = 2 * _REPAID * minimum
+    owed = (owed + (share - pilot) * (now - at)).clip(-most_owed, most_owed)
+    aims = (shares + owed / _REPAID).clip(0, asked.room) * (shares > _TRACE_KW)
+    held = now + INSTANT < switched + HOLD
+    pilots = _rounded(asked, supply, aims, shares.sum(), pilot > 0, held)
+    switched = np.where((pilots > 0) == (pilot > 0), switched, now)
+    for turn, *values in zip(turns, shares, pilots, owed, switched, strict=True):
+        turn.share, turn.pilot, turn.owed, turn.switched = map(float, values)
+        turn.at = now
+    return pilots
+
+
+def fits(supply: Supply, places: np.ndarray, kw: np.ndarray) -> bool:
+    loads = np.abs(supply.wiring.columns[:, places] @ kw)
+    return bool((loads <= supply.limits + 1e-9).all() and kw.sum() <= _most(supply, places) + 1e-9)
+
+
+def _most(supply: Supply, places: np.ndarray) -> float:
+    one = supply.wiring.minimum[places].max(initial=0) if supply.cap > _TRACE_KW else 0.0
+    return min(max(supply.cap, one), supply.limit)
+
+
+def _shares(asked: Asked, supply: Supply) -> np.ndarray:
+    """(n,) kW, as an evaluation shares them out."""
+    places, claim, room = (torch.as_tensor(each)[None] for each in asked[:3])
+    circuits = at_risk(supply.wiring, places, room, supply.limits)
+    rank = None if asked.rank is None else torch.as_tensor(asked.rank)[None]
+    total = room.new_full((1, 1), max(min(asked.total, supply.limit), 0.0))
+    kw = share_out(claim, room, rank, total, Wires.of(circuits))[0].numpy()
+    # Down to a milliwatt, so that no rounding in a sum can pass a limit.
+    return np.floor(kw.clip(0) * 1e6 + 1e-3) / 1e6
+
+
+def _rounded(
+    asked: Asked, supply: Supply, aims: np.ndarray, total: float, on: np.ndarray, held: np.ndarray
+) -> np.ndarray:
+    """Pilots near `aims` that add up to about `total`. A `held` car stays `on`, or off."""
+    minimum, pilots = supply.wiring.minimum[asked.places], _Pilots(supply, asked.places)
+    held, goal, taken = held & (minimum > 0), max(total, aims.sum()), 0.0
+    # Those that are furthest above their smallest current come first.
+    order = np.lexsort((-aims / minimum.clip(_NOISE_KW), ~(held & on)))
+    started = []
+    for car in order:
+        due = aims[car] > 0 and (taken + minimum[car] / 2 <= goal or aims[car] >= asked.room[car])
+        if on[car] if held[car] else due:
+            pilots.raise_to(car, minimum[car])
+            if pilots.kw[car] > 0 or minimum[car] == 0:
+                started.append(car)
+                taken += max(aims[car], minimum[car])
+    for car in started:
+        pilots.raise_to(car, aims[car])
+    started.sort(key=lambda car: pilots.kw[car] - aims[car])
+    for car in started:
+        above = pilots.stations[car].at_least(aims[car])
+        if pilots.total + (above - pilots.kw[car]) / 2 <= goal and above <= asked.room[car]:
+            pilots.raise_to(car, above)
+    for car in started:
+        pilots.raise_to(car, min(pilots.kw[car] + total - pilots.total, asked.room[car]))
+    return pilots.kw
+
+
+class _Pilots:
+    """Pilots that rise one by one, and keep every limit after each rise."""
+
+    def __init__(self, supply: Supply, places: np.ndarray) -> None:
+        self.stations = [supply.wiring.stations[place] for place in places]
+        self.kw, self.total = np.zeros(len(places)), 0.0
+        self._columns, self._limits = supply.wiring.columns[:, places].T, supply.limits
+        self._flows, self._most = np.zeros(len(supply.limits), complex), _most(supply, places)
+
+    def raise_to(self, car: int, kw: float) -> None:
+        """To the most that is allowed, up to `kw`."""
+        station, before = self.stations[car], self.kw[car]
+        if station.at_most(kw) <= before:
+            return
+        # The largest x with |flow + x·weight| ≤ limit is the upper root of a quadratic.
+        on = self._columns[car] != 0
+        weights = self._columns[car, on]
+        shifted, radius = self._flows[on] / weights, self._limits[on] / abs(weights)
+        roots = np.sqrt((radius**2 - shifted.imag**2).clip(0)) - shifted.real
+        spare = min(roots.min(initial=np.inf), self._most - self.total)
+        if (rise := station.at_most(min(kw, before + spare)) - before) > 0:
+            self.kw[car], self.total = station.at_most(before + rise), self.total + rise
+            self._flows += rise * self._columns[car]
