@@ -15,6 +15,7 @@ from evlayers.calibration import distributed
 from evlayers.calibration.criterion import Criterion, Tally
 from evlayers.calibration.progress import Progress
 from evlayers.calibration.saved.state import State, prefixed, section
+from evlayers.layer import ChargingLayer
 
 Checkpoint = Callable[[dict[str, Any], dict[str, Tensor]], None]
 
@@ -51,13 +52,15 @@ class Trainer:
     """Trains a planner an epoch at a time, and remembers the weights that validated best.
 
     What is validated is a running average of the weights, since a few days give a noisy gradient.
-    The planner has a `layer`, and the names of its parameters outside networks end in "raw".
+    The names of the planner's parameters outside networks end in "raw".
     """
 
     def __init__(self, planner: Any, task: Task, criterion: Criterion) -> None:
         self.settings, self.task, self.criterion = criterion.settings, task, criterion
         self.planner = deepcopy(planner)
-        self.planner.layer.tolerance = self.settings.tolerance
+        for module in self.planner.modules():
+            if isinstance(module, ChargingLayer):
+                module.tolerance = self.settings.tolerance
         self.average, self.best = deepcopy(self.planner), deepcopy(planner)
         self.curve: list[Epoch] = []
         self._parameters = [p for p in self.planner.parameters() if p.requires_grad]
@@ -113,7 +116,10 @@ class Trainer:
         return {"curve": [asdict(point) for point in self.curve]}, tensors
 
     def load_state(self, facts: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        """Without a curve there is nothing to load: another seed shares only what was tuned."""
         self.curve = [Epoch(**point) for point in facts["curve"]]
+        if not self.curve:
+            return
         for name, module in self._modules().items():
             module.load_state_dict(section(name, tensors))
         moments = {i: section(f"adam.{i}", tensors) for i in range(len(self._parameters))}

@@ -60,23 +60,16 @@ def train_control(
     assert config.control is not None
     progress("reading the past", 0, 1)
     records = Records.of(config, sessions, prices)
-    split, first = _split(config, records.dates)
-    past = records.timeline(first, split.test_from, tell=False)
-    criterion = Criterion(config.training, config.costs.shortfall_price).to(device)
-    parts = past.between(None, split.validation_from), past.between(split.validation_from, None)
-    latest = past.between(past.dates[-_SEARCH_DAYS:][0], None)
-    if not all(len(part.rows) for part in (*parts, latest)):
-        raise InputError(
-            f"no session lies within the training days, from {first}, or within the validation "
-            f"days, from {split.validation_from}; give a longer history or change [split]"
-        )
-    training, validation, recent = (Trial(part, criterion, device) for part in (*parts, latest))
+    split, past, training, validation, recent = trials(config, records, device)
+    criterion = training.criterion
     progress("reading the past", 1, 1)
     if resume is None:
         _tell_if_little_to_win(validation)
 
-    spread = price_spread(parts[0])
-    plain, fitted = fit_foresight(parts[0], config.model.hidden_units, config.training.seed, device)
+    spread = price_spread(training.timeline)
+    plain, fitted = fit_foresight(
+        training.timeline, config.model.hidden_units, config.training.seed, device
+    )
 
     def build(name: str, settings: Settings, foresight: Foresight | None = None) -> Policy:
         foresight = foresight or (fitted if name in RULES else plain)
@@ -85,7 +78,7 @@ def train_control(
     settings = resume[0]["tuned"] if resume else _tune(build, recent, any(spread), progress)
     policies = {name: build(name, each) for name, each in settings.items()}
     learner = min((policies["grid"], build("grid", settings["grid"], fitted)), key=validation.score)
-    trainer = Trainer(learner, _Windows(training, validation), criterion)
+    trainer = Trainer(learner, WindowTask(training, validation), criterion)
     if resume is not None:
         trainer.load_state(*resume)
     trainer.finish(progress, checkpoint, made_from | {"tuned": settings})
@@ -109,7 +102,25 @@ def train_control(
     )
 
 
-class _Windows:
+def trials(
+    config: Config, records: Records, device: torch.device
+) -> tuple[Split, Timeline, Trial, Trial, Trial]:
+    """The split, all days before the test, and of them the training, validation and latest days."""
+    split, first = _split(config, records.dates)
+    past = records.timeline(first, split.test_from, tell=False)
+    criterion = Criterion(config.training, config.costs.shortfall_price).to(device)
+    parts = past.between(None, split.validation_from), past.between(split.validation_from, None)
+    latest = past.between(past.dates[-_SEARCH_DAYS:][0], None)
+    if not all(len(part.rows) for part in (*parts, latest)):
+        raise InputError(
+            f"no session lies within the training days, from {first}, or within the validation "
+            f"days, from {split.validation_from}; give a longer history or change [split]"
+        )
+    training, validation, recent = (Trial(part, criterion, device) for part in (*parts, latest))
+    return split, past, training, validation, recent
+
+
+class WindowTask:
     """The `Task` of running windows of a day, each from a state that a site could be in."""
 
     floors = (0.0, 0.0)
