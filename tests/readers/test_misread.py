@@ -217,3 +217,75 @@ def test_charging_time_is_not_the_stay(write):
     reading = sessions(path, columns={"duration": "Charging time"})
     assert utc(reading.frame["departure"]) == ["2024-01-15 12:00"]
     assert "not the stay" in reading.warnings[0]
+
+
+DAY = [40 + 2 * hour for hour in range(24)]
+HOURS = [f"2024-01-15T{hour:02}:00Z" for hour in range(24)]
+PAIRS = [list(pair) for pair in zip(HOURS, DAY, strict=True)]
+FRAME = pd.DataFrame(PAIRS, columns=["time", "price"])
+ONE_ROW = ",".join(map(str, DAY))
+
+
+def by_hour(header, row):
+    return lines(header, [row.format(h, h + 1, (h + 1) % 24, p=DAY[h]) for h in range(24)])
+
+
+LAYOUTS = {
+    "names apart": FRAME.to_json(orient="split"),
+    "times apart": FRAME.set_index("time").to_json(orient="split"),
+    "columns by row number": FRAME.to_json(orient="columns"),
+    "rows under keys": FRAME.to_json(orient="index"),
+    "names in the first row": json.dumps([["time", "price"], *PAIRS]),
+    "a list for each day": json.dumps([{"date": "2024-01-15", "prices": DAY}]),
+    "a list under each date": json.dumps({"2024-01-15": {"prices": DAY}}),
+    "days as columns": by_hour("Hour,2024-01-15", "{1},{p}"),
+    "days over ranges": by_hour("Prices\n;15-01-2024;16-01-2024", "{0:02} - {2:02};{p},00;"),
+    "hours without names": f"2024-01-15,{ONE_ROW}\n",
+    "twelve-hour names": lines(
+        "Date," + ",".join(f"{h % 12 or 12}:00 {'AP'[h // 12]}M" for h in range(24)),
+        [f"01/15/2024,{ONE_ROW}"],
+    ),
+    "aligned columns": by_hour("date        hour  price", "2024-01-15  {1:4}  {p}"),
+    "no colon": by_hour("Date,Time,price", "20240115,{0:02}00,{p}"),
+    "a wider table above": by_hour(
+        "Meter id;Start date;End date;Unit;Type\n1;2024-01-15;2024-01-16;x;y\nTime;Value",
+        "2024-01-15 {0:02}:00;{p}",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_one_day_in_many_layouts(write, name):
+    reading = prices(write(LAYOUTS[name]), timezone="UTC", unit="EUR/MWh")
+    assert utc(reading.frame["start"]) == [f"2024-01-15 {hour:02}:00" for hour in range(24)]
+    assert (reading.frame["forecast"] * 1000).round().tolist() == DAY and not reading.warnings
+
+
+def test_a_zone_whose_name_reads_like_a_number_is_not_passed_over(write):
+    path = write(by_hour("time,NO1,SE3", "2024-01-15T{0:02}:00Z,{p},1"))
+    with pytest.raises(InputError, match=r"'NO1', 'SE3'"):
+        prices(path, unit="EUR/MWh")
+    assert prices(path, unit="EUR/MWh", select="NO1").frame["forecast"][0] == 0.04
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize(
+    "hours",
+    [
+        [1, 2, "2A", *range(3, 25)],
+        [1, 2, 3, 4, 4, *range(5, 25)],
+        [f"{hour}:00" for hour in (0, 1, "2A", "2B", *range(3, 24))],
+    ],
+)
+def test_whichever_hour_an_autumn_day_repeats(write, hours, direction):
+    rows = [f"2024-10-27,{hour},{i}" for i, hour in enumerate(hours)][::direction]
+    reading = prices(write(lines("Date,Hour,EUR/MWh", rows)), timezone="Europe/Warsaw")
+    assert (reading.frame["forecast"] * 1000).round().tolist() == list(range(25))
+    assert not reading.warnings
+
+
+@pytest.mark.parametrize(("name", "form"), [("duration (min)", "{}"), ("resolution", "PT{}M")])
+def test_a_column_of_lengths(write, name, form):
+    starts = {"00:00": 120, "02:00": 15, "02:15": 45, "03:00": 180}
+    rows = [f"2024-01-15T{time}Z,{form.format(length)},30" for time, length in starts.items()]
+    assert minutes(prices(write(lines(f"start,{name},LMP", rows))).frame) == [120, 15, 45, 180]

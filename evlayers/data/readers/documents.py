@@ -11,7 +11,7 @@ import pandas as pd
 
 from evlayers.data.readers.advice import hint, listing
 from evlayers.data.readers.options import Options
-from evlayers.data.readers.table import Table, check_size, damaged, from_frame
+from evlayers.data.readers.table import Table, check_size, damaged, from_frame, header_score
 from evlayers.data.readers.vocabulary import concepts, key, market_of
 from evlayers.errors import InputError
 
@@ -81,11 +81,12 @@ def _choose(
 
 def _records(node: Any, place: Place, above: Record) -> Iterator[tuple[Place, Record]]:
     """Each row below `node` with the name of its list. `above` is what its parents say of it."""
+    node = _plain(node)
     if isinstance(node, list):
         for item in node:
             if isinstance(item, list) and not _nests(item):
                 yield place, {f"column {i}": cell for i, cell in enumerate(item, 1)}
-            elif isinstance(item, dict) and (not _nests(item) or _is_visit(item)):
+            elif isinstance(item, dict) and (_is_row(item) or _is_visit(item)):
                 yield place, _with_parents(_flatten(item), above)
             else:
                 yield from _records(item, place, above)
@@ -99,6 +100,10 @@ def _records(node: Any, place: Place, above: Record) -> Iterator[tuple[Place, Re
         if len(lists) > 1 and len(set(map(len, lists.values()))) == 1:  # a list for each column
             rows = zip(*lists.values(), strict=True)
             yield from _records([dict(zip(lists, row, strict=True)) for row in rows], place, above)
+        elif _has_date(above):
+            for field in filter(lambda field: _is_day(node[field]), lists):
+                day = [{"period": n, field: value} for n, value in enumerate(node[field], 1)]
+                yield from _records(day, (*place, field), above)
         for field, value in node.items():
             if not _DATE.match(field):
                 yield from _records(value, (*place, field), above)
@@ -107,6 +112,49 @@ def _records(node: Any, place: Place, above: Record) -> Iterator[tuple[Place, Re
             else:
                 inner = value if isinstance(value, list) else [value]
                 yield from _records(inner, place, {"date": field})
+
+
+def _plain(node: Any) -> Any:
+    """A table as a list of records, if its names stand apart or its rows are under keys."""
+    if _is_grid(node) and header_score(
+        [cell if isinstance(cell, str) else "0" for cell in node[0]]
+    ):
+        return [dict(zip(map(str, node[0]), row, strict=False)) for row in node[1:]]
+    if not isinstance(node, dict):
+        return node
+    for field in (field for field, rows in node.items() if _is_grid(rows)):
+        names = next((node[f] for f in ("columns", "fields", "headers") if f in node), None)
+        if isinstance(names, list) and all(isinstance(name, str) for name in names):
+            rows = [dict(zip(names, row, strict=False)) for row in node[field]]
+            if isinstance(index := node.get("index"), list) and len(index) == len(rows):
+                rows = [{"index": at} | row for at, row in zip(index, rows, strict=True)]
+            return {f: v for f, v in node.items() if _is_cell(v)} | {field: rows}
+    rows = list(node.values())
+    if len(rows) < 2 or not all(map(_is_flat, rows)):
+        return node
+    if any(row.keys() != rows[0].keys() or _nests(row) for row in rows) or _DATE.match(min(node)):
+        return node
+    if all(at.isdigit() and not _DATE.match(at) for at in rows[0]):  # a column under each name
+        return [{name: column[at] for name, column in node.items()} for at in rows[0]]
+    return rows if _has_date(rows[0]) else node
+
+
+def _is_flat(node: Any) -> bool:
+    return isinstance(node, dict) and not any(isinstance(value, list) for value in node.values())
+
+
+def _is_grid(node: Any) -> bool:
+    return isinstance(node, list) and {type(row) for row in node} == {list}
+
+
+def _is_day(value: Any) -> bool:
+    """Whether `value` is a number for each hour, half hour or quarter of a day."""
+    sizes = (23, 24, 25, 46, 48, 50, 92, 96, 100)
+    return isinstance(value, list) and len(value) in sizes and isinstance(value[0], int | float)
+
+
+def _is_row(record: Record) -> bool:
+    return not _nests(record) and not any(map(_is_day, record.values()))
 
 
 def _is_cell(value: Any) -> bool:

@@ -10,6 +10,7 @@ from evlayers.data.readers.advice import hint
 from evlayers.data.readers.columns import Columns, split_ranges
 from evlayers.data.readers.date_order import in_order, settle_dates
 from evlayers.data.readers.layouts import SIDES, counts
+from evlayers.data.readers.numbers import read_hours
 from evlayers.data.readers.options import SeriesOptions
 from evlayers.data.readers.spacing import holes, lengths, misfits
 from evlayers.data.readers.stamps import (
@@ -282,6 +283,14 @@ class Intervals:
         start = min(by_clock, counted, key=lambda times: misfits(times) + holes(times, step))
         last = pd.Series(np.where(rows, since, NO_SPAN)).groupby(dates.day).transform("max")
         start = np.where(last + step == DAY, by_clock, np.where(last >= DAY, counted, start))
+        # Whichever hour an autumn day repeats, its rows fill it if they are just as many.
+        for day in np.unique(dates.day[rows & (ends - begins > DAY)]):
+            own = np.flatnonzero(rows & (dates.day == day))
+            order = np.diff(since[own] / step)
+            fills = len(own) * step == (ends - begins)[own[0]] and misfits(start[own])
+            if fills and ((order >= 0).all() or (order <= 0).all()):
+                counted = begins[own] + np.arange(len(own)) * step
+                start[own] = counted if order.sum() > 0 else counted[::-1]
         beyond = (start >= ends) & (self.options.label != "start")
         start[beyond] = NO_TIME
         return start, start + step, np.isnat(dates.day + since), beyond
@@ -317,8 +326,12 @@ class Intervals:
         )
 
     def _lengths(self, instants: Times, forwards: bool) -> Spans:
-        """How long each price holds, from the spacing of the times."""
+        """How long each value holds: as a column says, or else by the spacing of the times."""
         minutes = self.options.step_minutes
+        if not minutes and (names := self.columns.used.get("duration")):
+            hours = read_hours(self.table, names[0])
+            if (hours > 0).mean() > 0.5:
+                return np.round(hours.clip(0, 1e4) * 3600) * SECOND
         found = lengths(instants, forwards, minutes * MINUTE if minutes else None)
         if found is None:
             raise self.table.error(

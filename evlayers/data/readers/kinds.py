@@ -10,6 +10,7 @@ from evlayers.data.readers.vocabulary import concepts, words
 
 _ENERGY = ["energy | charge session delivered actual volume"]
 _VISITS = {"plug", "session", "station", "driver", "vehicle", "duration"}
+_NOT_SERIES = {*_VISITS, "declared"} - {"duration"}
 
 
 def kind_of(table: Table) -> str:
@@ -17,7 +18,7 @@ def kind_of(table: Table) -> str:
     names = list(table.cells)
     said = set().union(*map(concepts, names))
     energy = any(rank(name, _ENERGY) and energy_unit(name) != 1e3 for name in names)
-    if any(map(emissions_unit, [*names, table.title])) and not said & {*_VISITS, "money", "nodal"}:
+    if any(map(emissions_unit, [*names, table.title])) and not said & {*_NOT_SERIES, "money"}:
         return "emissions"
     if "price" in said or any({"money", "energy"} <= concepts(name) for name in names):
         stays = said & _VISITS or {"start", "end"} <= said
@@ -27,21 +28,16 @@ def kind_of(table: Table) -> str:
     metered = any(power_unit(n) or {"load", "demand"} & set(words(n)) for n in names) or energy
     metered = (
         metered
-        or any(is_load_unit(text.lstrip("-0123456789.,")) for text in texts)
+        or any(is_load_unit(text.lstrip("-0123456789.,").rpartition("(")[2]) for text in texts)
         or energy_unit(table.title)
     )
     powered = not said & {"energy"} and any(map(power_unit, names))
-    if (
-        metered
-        and not priced
-        and not said & {*_VISITS, "declared"} - {"duration"}
-        and (powered or _even(table))
-    ):
+    if metered and not priced and not said & _NOT_SERIES and (powered or _even(table)):
         return "building"
     if table.nameless:  # a log has two times in a row, and they do not come evenly
         dated = sum(read_stamps(table.sample(name, 20)).dated.any() for name in names[:20])
         return "sessions" if dated > 1 and not _even(table) else "prices"
-    return "sessions" if energy or said & _VISITS or "declared" in said else "prices"
+    return "sessions" if energy or said & _NOT_SERIES else "prices"
 
 
 def _even(table: Table) -> bool:

@@ -9,11 +9,12 @@ from evlayers.data.readers.advice import listing
 from evlayers.data.readers.columns import Columns
 from evlayers.data.readers.numbers import holds_numbers
 from evlayers.data.readers.stamps import read_stamps
-from evlayers.data.readers.table import Table, hour_labels
+from evlayers.data.readers.table import Table, hour_labels, on_24_hours
 from evlayers.data.readers.vocabulary import concepts, key
 
 SIDES = ("time", "start", "end")
 _WHEN = "date time hour period settlement second"
+_UNITS = {"hour", "minute", "second"}
 _ANY_TIME = [f"{word} | {_WHEN}" for word in ("time", "date", "hour", "period")]
 _TITLE_DATE = re.compile(
     r"(?<![\d/.-])(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?\.?[ -][^\W\d]{3,9}[ -]\d{4}"
@@ -27,6 +28,10 @@ _ISSUED = re.compile(
 def straighten(table: Table, what: str) -> None:
     """Give a table one column of dates, and a row for each time. `what` names its values."""
     _join_date_parts(table)
+    if table.nameless:
+        _stack_days(table, what)
+    if table.nameless:
+        _name_hours(table)
     _stack_hours(table, what)
 
 
@@ -46,6 +51,39 @@ def _join_date_parts(table: Table) -> None:
             return
 
 
+def _stack_days(table: Table, what: str) -> None:
+    """Turn a row for each hour, with a column under each date, into a row for each time."""
+    top, below = (table.cells.iloc[at : at + 1].astype("str").T.squeeze(axis=1) for at in (0, -2))
+    if len(table.cells) < 24 or read_stamps(below).dated.any():
+        return
+    days = table.cells.columns[read_stamps(top).dated]
+    if len(days) == 0 or days[0] == table.cells.columns[0]:
+        return
+    rows = table.cells.iloc[1:]
+    hours = rows.iloc[:, 0].rename("hour" if len(rows) <= 25 else "period").to_frame()
+    stacked = pd.concat(hours.assign(date=top[day], **{what: rows[day]}) for day in days)
+    table.cells = stacked.dropna(subset=what)
+    table.title += f" | {' '.join(top.drop(days).dropna())}"
+    table.notes[:] = ["the dates above the columns were taken as their days"]
+
+
+def _name_hours(table: Table) -> None:
+    """Number the columns that follow a date, if they are as many as a day has periods."""
+    names = list(table.cells)[:150]
+    if len(names) < 25:
+        return
+    values = [name for name in names if holds_numbers(table, name)]
+    stamps = {name: read_stamps(table.sample(name, 20)) for name in names[:6]}
+    dates = [name for name, found in stamps.items() if found.dated.all() and len(found.dated)]
+    if len(dates) != 1 or (stamps[dates[0]].clock > np.timedelta64(0)).any():
+        return
+    values = [name for name in values if name != dates[0]]
+    if len(values) in (24, 25, 48, 50, 96, 100):
+        table.notes.append(f"{values[0]} to {values[-1]} were taken as the periods of each day")
+        numbers = {name: str(number) for number, name in enumerate(values, 1)}
+        table.cells = table.cells.rename(columns=numbers | {dates[0]: "date"})
+
+
 def _stack_hours(table: Table, what: str) -> None:
     """Turn a row for each day, with a column for each hour or period, into a row for each."""
     hours = hour_labels(list(table.cells))
@@ -55,7 +93,7 @@ def _stack_hours(table: Table, what: str) -> None:
     daily = [n for n in table.cells if re.search(r"(?i)mean|av|min|max|sum|peak|total", n)]
     rest = table.cells.drop(columns=hours + [n for n in daily if holds_numbers(table, n)])
     word = re.sub(r"\d.*", "", hours[0])
-    labels = [re.sub(r"^\D+|(?<=\d)h\b| \(\d+\)$", "", hour) for hour in hours]
+    labels = [re.sub(r"^\D+|(?<=\d)h\b| \(\d+\)$", "", on_24_hours(hour)) for hour in hours]
     if re.fullmatch(r"0?0:00(:00)?", labels[-1]):
         labels[-1] = "24:00"
     name = "hour" if len(hours) <= 25 else "period"
@@ -100,6 +138,10 @@ def find_time_columns(columns: Columns, what: str) -> list[str]:
             columns.take(role, [name for name in names if np.isfinite(counts(table, name)).any()])
         if "hour" not in columns.used and table.cells.duplicated(found()).any():
             columns.take("hour", [name for name in columns.free[:20] if _counts_up(table, name)])
+    lengths = columns.matching(["duration | id period hour minute second"], exact=True)
+    stated = [n for n in lengths if concepts(n) & _UNITS or not holds_numbers(table, n)]
+    if "end" not in columns.used and "hour" not in columns.used:
+        columns.take("duration", stated)
     return found() + columns.used.get("hour", []) + columns.used.get("quarter", [])
 
 

@@ -79,6 +79,7 @@ def _choose(columns: Columns, times: list[str]) -> tuple[list[Series], list[str]
     kinds = (
         columns.used.get("load") or columns.used.get("meter"),
         [name for name in drawn if name in measured or name in named],
+        [name for name in drawn if "value" in concepts(name)],
         [name for name in drawn if not concepts(name) & {"other", *TIME_WORDS}],
     )
     chosen = select(columns, next(filter(None, kinds), []), times)

@@ -130,7 +130,7 @@ def _settle_mark(table: Table, column: str, marked: Mask, large: bool) -> str:
 
 
 def read_hours(table: Table, column: str) -> NDArray[np.float64]:
-    """Durations in hours, from h:mm[:ss], "1h 20m", or numbers whose unit is in the name."""
+    """Durations in hours, from h:mm[:ss], "1h 20m", PT1H20M, or numbers in the name's unit."""
     cells = table.cells[column]
     if cells.dtype.kind == "m":
         return cells.dt.total_seconds().to_numpy(float) / 3600
@@ -144,7 +144,7 @@ def read_hours(table: Table, column: str) -> NDArray[np.float64]:
         return read_numbers(table, column).values / units[0]
     codes, distinct = pd.factorize(cells.astype("str"))
     parts = pd.Series(distinct, dtype="str").str.extract(
-        r"(?i)^(?:(\d+) ?d[a-z]*,? ?)?(?:(\d+):(\d\d)(?::(\d\d)(?:\.\d+)?)?"
+        r"(?i)^P?(?:(\d+) ?d[a-z]*,? ?)?T?(?:(\d+):(\d\d)(?::(\d\d)(?:\.\d+)?)?"
         r"|(?:(\d+) ?h[a-z]* ?)?(?:(\d+) ?m[a-z]* ?)?(?:(\d+) ?s[a-z]*)?)$"
     )
     hours = parts.astype(float).mul([24, *[1, 1 / 60, 1 / 3600] * 2]).sum(axis=1, min_count=1)

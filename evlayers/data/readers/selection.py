@@ -68,6 +68,7 @@ def select(columns: Columns, names: list[str], times: list[str]) -> Selection:
             table.cells = table.cells[found]
         elif not named_like(term, [*table.cells, table.title]):
             unused.append(term)
+    labels = [name for name in labels if name not in names]
     return Selection(names, unused, _narrow_rows(table, labels, times, unused) if names else None)
 
 

@@ -48,7 +48,8 @@ _DATES = (
     r"(?P<year>0000)(?P<month>00)(?P<day>00)",
 )
 _CLOCK = (
-    r"(?P<hour>00?)(?:[:.h]?(?P<minute>00)(?:[:.]?(?P<sec>00)(?:[.,](?P<part>0{1,6})0*)?)?)?"
+    r"(?P<hour>00?)(?:(?:[ab]?:|[.h])?(?P<minute>00)"  # 2A:00 and 2B:00 are the repeated hour
+    r"(?:[:.]?(?P<sec>00)(?:[.,](?P<part>0{1,6})0*)?)?)?"
     r" ?(?:(?P<half>[ap])\.? ?m\.?|uhr|h)?"
     r" ?(?:(?:utc|gmt)? ?(?P<sign>[-+])(?P<east>00?)(?::?(?P<east_minute>00))?)?"
     r" ?[(\[]?(?P<zone>[a-z][a-z_/ ]*)?[)\]]?"
@@ -57,7 +58,7 @@ _JOIN = r"(?:T|[ ,_:-]+(?:(?:at|um|à|kl\.?|klo) )?)"
 _PATTERNS = [
     *(re.compile(rf"(?:{_WORD}+\.?,? )??{date}(?:{_JOIN}{_CLOCK})?", re.I) for date in _DATES),
     re.compile(rf"{_WORD}+ (?P<name>{_WORD}{{3}}) +(?P<day>00?) {_CLOCK} (?P<year>0000)", re.I),
-    re.compile(rf"(?=00?(?::00| ?[ap]\.?m|h00|\.00\.00$)){_CLOCK}", re.I),
+    re.compile(rf"(?=00?(?:[ab]?:00| ?[ap]\.?m|h00|\.00\.00$)){_CLOCK}", re.I),
 ]
 _TO_SHAPE = bytes.maketrans(b"123456789", b"0" * 9)
 
@@ -150,6 +151,8 @@ def read_stamps(cells: pd.Series, hours: int = 24) -> Stamps:
     if filled is None:
         return _from_numbers(cells.to_numpy(float, na_value=np.nan), cells.notna().to_numpy())
     number = r"\d+([.,]\d+)?"
+    if _is_military(cells.iloc[np.flatnonzero(filled)[:300]]):
+        cells = cells.str.replace(r"^(\d\d)(\d\d)$", r"\1:\2", regex=True)
     if filled.any() and cells.iloc[np.flatnonzero(filled)[:50]].str.fullmatch(number).mean() > 0.5:
         digits = cells.where(cells.str.fullmatch(number)).str.replace(",", ".")
         return _from_numbers(digits.astype(float).to_numpy(), filled)
@@ -162,6 +165,14 @@ def read_stamps(cells: pd.Series, hours: int = 24) -> Stamps:
         stamps.dated[serials], stamps.day[serials] = found.dated, found.day
         stamps.clock[serials] = found.clock
     return stamps
+
+
+def _is_military(cells: pd.Series) -> bool:
+    """Whether cells are times of day such as 0830."""
+    if cells.empty or len(cells.iloc[0]) != 4:
+        return False
+    fits = cells.str.fullmatch(r"([01]\d|2[0-4])[0-5]\d").all()
+    return bool(fits and cells.str.match("0[1-9]").any())
 
 
 def _from_wall(wall: Times, filled: Mask) -> Stamps:

@@ -212,22 +212,29 @@ def check_size(name: str, rows: int, columns: int = 0) -> None:
             )
 
 
+def on_24_hours(label: str) -> str:
+    """A label such as "1 pm" as "13:00"; any other as it is."""
+    if not (match := re.fullmatch(r"(?i)(\d\d?)(:\d\d)?(?::00)? ?([ap])m", label)):
+        return label
+    return f"{int(match[1]) % 12 + 12 * (match[3] in 'pP')}{match[2] or ':00'}"
+
+
 def hour_labels(row: Sequence[str]) -> list[str]:
     """The cells that count through a day, such as "HE 1" to "HE 24"; none if they are too few."""
     if len(row) < 23:
         return []
     found = [
-        match
-        for match in map(_HOUR.fullmatch, row)
-        if match
+        (cell, match)
+        for cell in row
+        if (match := _HOUR.fullmatch(on_24_hours(cell)))
         and (len(match["word"]) < 3 or concepts(match["word"]) & {"hour", "period", "energy"})
     ]
-    counts = [int(match["hour"]) + int(match["minute"] or 0) / 60 for match in found]
+    counts = [int(match["hour"]) + int(match["minute"] or 0) / 60 for _, match in found]
     steps = np.diff(counts)
     # A row of data can hold many small whole numbers too, but does not count up from midnight.
     if len(counts) < 23 or counts[0] > 1 or ((steps <= 0) | (steps > 1)).sum() > 2:
         return []
-    return [match.string for match in found]
+    return [cell for cell, _ in found]
 
 
 def header_score(row: Sequence[str]) -> int:
@@ -257,7 +264,9 @@ def find_header(head: Sequence[Sequence[str]]) -> Header | None:
     scores = [header_score(row) for row in head]
     if not any(scores):
         return _without_names(head)
-    at = scores.index(max(scores))
+    # Facts about the export may stand above the table as a wider one, with names of their own.
+    width = mode(len(row) for row in head[scores.index(max(scores)) :] if any(row))
+    at = max(range(len(head)), key=lambda i: scores[i] * min(width / (len(head[i]) or 1), 1) ** 2)
     names, height = list(head[at]), at + 1
     above = [*head[at - 1], *[""] * len(names)] if at else []
     filled = [name for name in names if name]
@@ -278,7 +287,7 @@ def find_header(head: Sequence[Sequence[str]]) -> Header | None:
                 names[i] += f" [{cell}]"
         # In a list of planned visits, a row without digits may be a driver's name and no more.
         height += names != list(head[at]) or all(len(cell) < 12 for cell in below)
-    return Header(names, _title(head[:at]), height, max(scores))
+    return Header(names, _title(head[:at]), height, scores[at])
 
 
 def _without_names(head: Sequence[Sequence[str]]) -> Header | None:

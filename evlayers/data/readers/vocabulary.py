@@ -38,7 +38,8 @@ _WORDS = {
     "minute": "min mins minute minutes minuten",
     "second": "s sec secs second seconds sekunden",
     "period": "period interval periode periodo intervall slot quarter sp",
-    "duration": """duration length dauer duur duree duracion durata duração varighet kesto""",
+    "duration": """duration length resolution dauer duur duree duracion durata duração varighet
+        kesto""",
     "timezone": "timezone tz zeitzone offset",
     "repeat": "repeated dstflag",
     "session": """session sessions transaction event cdr vorgang ladevorgang sitzung sessie
@@ -155,6 +156,7 @@ def words(name: str) -> tuple[str, ...]:
 @lru_cache(maxsize=8192)
 def concepts(name: str) -> frozenset[str]:
     """The concepts in a name, with `UNKNOWN` for any word that is not known."""
+    name = re.sub(r"(?i)(?<![a-z])no(?=\d)", "x", name)  # NO1 is a zone, not a number
     found = {concept for word in words(name) for concept in _CONCEPTS.get(word, {UNKNOWN})}
     if re.search("[$€£¥¢]", name):
         found.add("money")
