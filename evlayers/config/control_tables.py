@@ -10,6 +10,15 @@ from pydantic import Field, field_validator
 from evlayers.config.schema import Count, NonNegative, Number, Positive, Table
 from evlayers.data.readers.tariff import Hours
 
+# Defaults of [training] beside [control], where few days decide a bill and gradients are noisier.
+CONTROL_TRAINING = {
+    "epochs": 10,
+    "learning_rate": 0.03,
+    "network_learning_rate": 0.007,
+    "weight_decay": 0.7,
+    "averaging": 0.9,
+}
+
 
 class DemandTable(Hours):
     price: NonNegative
@@ -34,6 +43,7 @@ class ControlTable(Table):
     horizon_hours: Annotated[Positive, Field(le=168)] = 24
     scenarios: Annotated[Count, Field(le=256)] = 16
     smoothing: Positive = 3e-4
+    training_smoothing: Positive | None = None
     prices_published: str = "13:00"
     booking_hours: NonNegative = 12
     policy: Literal[
@@ -42,6 +52,7 @@ class ControlTable(Table):
         "declared",
         "cheap_hours",
         "timer",
+        "pause",
         "least_laxity",
         "moving_cap",
         "tuned_cap",

@@ -11,7 +11,7 @@ from typing import Any, Self
 from pydantic import ValidationError, model_validator
 
 from evlayers.config import tables
-from evlayers.config.control_tables import BillTable, ControlTable
+from evlayers.config.control_tables import CONTROL_TRAINING, BillTable, ControlTable
 from evlayers.config.data_tables import (
     BuildingTable,
     EmissionsTable,
@@ -93,6 +93,13 @@ class Config(Table):
     def data_tables(self) -> dict[str, Files]:
         """The tables that name files, by their keys."""
         return {name: table for name in DATA if (table := getattr(self, name)) is not None}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_defaults_of_control(cls, values: Any) -> Any:
+        if isinstance(values, Mapping) and values.get("control") is not None:
+            return _merged({"training": CONTROL_TRAINING}, values)
+        return values
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

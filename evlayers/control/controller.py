@@ -73,7 +73,7 @@ class Controller:
         self._operation, self._facility = operation, operation.facility
         self.policy = policy or operation.chosen
         self._policy = operation.policy(self.policy)
-        self._feed = Feed(self._facility, operation.signals.price_hours or 1.0)
+        self._feed = Feed(self._facility, operation.signals)
         self._dispatcher = Dispatcher(operation, self._policy, self._feed)
         self._peaks = Peaks(len(self._facility.bill.charges), _amount("peak_so_far", peak_so_far))
         self._memory, self._now = Memory(), -math.inf
@@ -95,6 +95,10 @@ class Controller:
         if self._facility.tariff is not None:
             raise InputError("this run's prices come from its [tariff], so it takes no others")
         self._feed.add_prices(prices, realised)
+
+    def add_emissions(self, emissions: pd.Series) -> None:
+        """The kg that a kWh emitted, by start time. Each counts once its interval has ended."""
+        self._feed.add_emissions(emissions)
 
     def building(self, time: Time, kw: float) -> Answer:
         """The building's load without the cars, which holds until the next reading."""

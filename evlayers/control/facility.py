@@ -34,6 +34,11 @@ class Intervals(NamedTuple):
         frame = frame[frame[column].notna()]
         return cls(clock.hours(frame["start"]), clock.hours(frame["end"]), frame[column].to_numpy())
 
+    @property
+    def hours(self) -> float:
+        """How long a value usually holds, to the minute; 0 if there is none."""
+        return round(60 * np.median(self.end - self.start)) / 60 if len(self.value) else 0.0
+
     def where(self, chosen: np.ndarray) -> "Intervals":
         return Intervals(*(values[chosen] for values in self))
 
@@ -51,17 +56,16 @@ class Intervals(NamedTuple):
 
 
 class Signals(NamedTuple):
-    """Prices a kWh as published and as realised, and the kW of a building."""
+    """Prices a kWh as published and as realised, a building's kW, and the kg that a kWh emits."""
 
     published: Intervals
     realised: Intervals
     building: Intervals
+    emissions: Intervals
 
     @property
     def price_hours(self) -> float:
-        """How long a price usually holds, to the minute; 0 if there is none."""
-        given = self.realised if len(self.realised.value) else self.published
-        return round(60 * np.median(given.end - given.start)) / 60 if len(given.value) else 0.0
+        return self.realised.hours or self.published.hours
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,17 +101,19 @@ class Facility:
         clock = self.clock
         first, last = clock.step(np.array([start - BEHIND, end + AHEAD + self.horizon.length]))
         edges = np.arange(first, last + 1) * clock.step_hours
-        published, realised, building = signals
+        published, realised, building, emissions = signals
         if self.tariff is not None:
             dates = (clock.time(edge).date() for edge in edges[[0, -1]])
             frame = self.tariff.prices(next(dates), next(dates), clock.timezone).frame
             published = realised = Intervals.of(clock, frame, "actual")
-        elif self.published_at is None:
-            published = realised
         load = building.means(edges) if len(building.value) else np.zeros(len(edges) - 1)
         load = load + self.base_loads(clock.local(edges[:-1]))
-        prices = published.means(edges), realised.means(edges)
-        return Conditions(clock, self.bill, int(first), *prices, load, signals.price_hours)
+        announced = self.tariff is not None or self.published_at is not None
+        prices = published.means(edges) if announced else None, realised.means(edges)
+        lengths = signals.price_hours, emissions.hours
+        return Conditions(
+            clock, self.bill, int(first), *prices, load, emissions.means(edges), lengths
+        )
 
     def base_loads(self, local: np.ndarray) -> np.ndarray:
         """kW of `base_load` in the steps that start at these local hours."""

@@ -20,9 +20,10 @@ _NOTHING = Intervals(*np.zeros((3, 0)))
 class Feed:
     """Keeps the last weeks, and answers for the present as a timeline does for the past."""
 
-    def __init__(self, facility: Facility, price_hours: float) -> None:
-        self._facility, self._price_hours = facility, price_hours
-        self._signals, self._keeper = Signals(_NOTHING, _NOTHING, _NOTHING), Keeper()
+    def __init__(self, facility: Facility, past: Signals) -> None:
+        self._facility, self._price_hours = facility, past.price_hours or 1.0
+        self._emission_hours = past.emissions.hours or 1.0
+        self._signals, self._keeper = Signals(*[_NOTHING] * len(past)), Keeper()
         self._visits: list[list[float]] = []
         self._readings: list[list[float]] = []
         self._date: datetime.date | None = None
@@ -33,19 +34,18 @@ class Feed:
         """Take from a run's records what was known at `now`, and nothing later."""
         facility = self._facility
         until = facility.published_until(np.array([now]), facility.conditions(now, now, past))[0]
-        ends = (until, now, now)
+        ends = (until, now, now, now)
         known = (old.where(old.end <= end + INSTANT) for old, end in zip(past, ends, strict=True))
         self._signals = Signals(*map(Intervals.updated, known, self._signals))
         recent = visits.where((visits.go <= now) & (visits.go > now - RECALLED_HOURS))
         self._visits = np.column_stack(recent).tolist()
 
     def add_prices(self, series: pd.Series, realised: bool) -> None:
-        given = _intervals(self._facility, series, self._price_hours)
         name = "realised" if realised or self._facility.published_at is None else "published"
-        self._signals = self._signals._replace(
-            **{name: getattr(self._signals, name).updated(given)}
-        )
-        self._conditions = None
+        self._add(name, _intervals(self._facility, series, self._price_hours, "price"))
+
+    def add_emissions(self, series: pd.Series) -> None:
+        self._add("emissions", _intervals(self._facility, series, self._emission_hours, "emission"))
 
     def add_load(self, now: float, kw: float) -> None:
         """The building's load, which holds until the next reading."""
@@ -80,6 +80,11 @@ class Feed:
         conditions, until = self.conditions(now), self._published_until(now)
         if until < now - 2 * self._price_hours * (self._facility.published_at is None):
             self._warn("no price has been given for now, so prices are guessed; call add_prices()")
+        told = self._signals.emissions.end.max(initial=0)
+        if self._facility.bill.emissions_price and told < now - 24:
+            self._warn(
+                "no emissions have been given for a day, so are guessed; call add_emissions()"
+            )
         ahead = conditions.ahead(np.array([now]), np.array([until]), self._facility.horizon)
         ahead.building[:, 0] = self.building(now)
         return ahead
@@ -110,6 +115,10 @@ class Feed:
         self._readings = list(state["readings"])
         self._keeper, self._conditions = Keeper(state["targets"]), None
 
+    def _add(self, name: str, given: Intervals) -> None:
+        updated = getattr(self._signals, name).updated(given)
+        self._signals, self._conditions = self._signals._replace(**{name: updated}), None
+
     def _published_until(self, now: float) -> float:
         if self._facility.tariff is not None:
             return float(self._facility.published_until(np.array([now]), self.conditions(now))[0])
@@ -131,10 +140,12 @@ class Feed:
             warnings.warn(message, stacklevel=5)
 
 
-def _intervals(facility: Facility, series: pd.Series, usual_hours: float) -> Intervals:
+def _intervals(facility: Facility, series: pd.Series, usual_hours: float, kind: str) -> Intervals:
     index = getattr(series, "index", None)
     if not (isinstance(series, pd.Series) and isinstance(index, pd.DatetimeIndex) and index.tz):
-        raise InputError("prices must be a pandas Series whose index holds zone-aware start times")
+        raise InputError(
+            f"{kind}s must be a pandas Series whose index holds zone-aware start times"
+        )
     values = pd.to_numeric(series, errors="coerce").to_numpy(float)
     for wrong, what in (
         (index.isna(), "has no time"),
@@ -142,7 +153,7 @@ def _intervals(facility: Facility, series: pd.Series, usual_hours: float) -> Int
         (index.duplicated(), "is given twice"),
     ):
         if wrong.any():
-            raise InputError(f"the price for {index[wrong][0]} {what}; correct it or leave it out")
+            raise InputError(f"the {kind} for {index[wrong][0]} {what}; correct it or leave it out")
     start = facility.clock.hours(index)
     order = start.argsort()
     start, gaps = start[order], np.diff(start[order])

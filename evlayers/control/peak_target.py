@@ -100,9 +100,7 @@ def review(
 
     at = conditions.index(now)
     coming = at + np.arange(7 * clock.steps_a_day)
-    price = conditions.published.expected(
-        coming[None], conditions.index(np.array([[published_until]]))
-    )[0]
+    price = conditions.expected(coming[None], np.array([now]), np.array([published_until]))[0]
     past = (at + np.arange(-weeks * len(coming), 0)).clip(0)
     building = _hourly(conditions.building.values[past], clock).max(1)
     active = _hourly(calendar.active[coming], clock).any(1)

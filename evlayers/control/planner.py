@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from evlayers.backends.problem import Problem
 from evlayers.control.decision import LATE_HOURS, Orders, Policy, Situation, aimed, lowest_cap
-from evlayers.control.price_outlook import PriceOutlook
+from evlayers.control.price_outlook import PriceFit, PriceOutlook
 from evlayers.control.prospects import Draws, draw
 from evlayers.control.rules import Rule
 from evlayers.days import Days
@@ -46,7 +46,7 @@ class Terms:
         smoothing: money per kW² and hour.
         hidden: units of the networks.
         tolerance: of the solver.
-        price_spread: of realised about published prices, and of those about the usual, per kWh.
+        prices: how they strayed in the past.
     """
 
     bill: Bill
@@ -54,7 +54,7 @@ class Terms:
     smoothing: float
     hidden: int
     tolerance: float
-    price_spread: tuple[float, float]
+    prices: PriceFit
 
 
 class Planner(Policy):
@@ -71,7 +71,7 @@ class Planner(Policy):
         pace = start.new_tensor([0.2 if name == "need" else 2.0 for name in SETTINGS])
         added = start.new_tensor([name == "cap" for name in SETTINGS])
         self.register_buffer("_start", torch.stack([start, pace * (1 - added), added]), False)
-        self.prices = PriceOutlook(*terms.price_spread)
+        self.prices = PriceOutlook(terms.prices)
         self.live = nn.Sequential(
             nn.Linear(_LIVE_FEATURES, terms.hidden or 1), nn.Tanh(), nn.Linear(terms.hidden or 1, 1)
         )
@@ -88,7 +88,9 @@ class Planner(Policy):
         """The settings as they now stand."""
         start, pace, added = self.get_buffer("_start")
         values = start * (pace * self.raw).exp() + added * self.raw
-        return dict(zip(SETTINGS, values.unbind(), strict=True))
+        found = dict(zip(SETTINGS, values.unbind(), strict=True))
+        # Any less, and a plan would refuse energy in the hours that cost nearly as much as a lack.
+        return found | {"caution": found["caution"].clamp(min=1)}
 
     def forward(self, situation: Situation) -> Orders:
         values, ahead = self.values(), situation.ahead
@@ -151,7 +153,7 @@ class Planner(Policy):
         there = (stay - begins).clamp(min=0).minimum(hours) - before
 
         price, errors = self.prices(ahead, values["rho"], values["haste"])
-        price = price / values["caution"]
+        price, errors = price / values["caution"], errors if self.settings["rho"] else None
         days = _Blocks.unchecked(
             price=price,
             presence=there.detach().amax(-2),

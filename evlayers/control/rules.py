@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from evlayers.control.decision import Orders, Policy, Situation, aimed
+from evlayers.control.price_outlook import PriceFit
 from evlayers.control.prospects import draw
 
 _DRAWS = 20
@@ -16,6 +17,7 @@ RULES: dict[str, dict[str, float]] = {
     "tuned_cap": {"kw": 0.0},
     "moving_cap": {"cap": 0.3},
     "least_laxity": {"cap": 0.3, "caution": 0.7},
+    "pause": {"cap": 0.3, "caution": 0.7, "above": 0.0},
     "timer": {"cap": 0.3, "caution": 0.8, "from": 22.0, "hours": 12.0},
     "cheap_hours": {"cap": 0.3, "caution": 0.8, "margin": 0.05},
 }
@@ -26,12 +28,15 @@ class Rule(Policy):
 
     With `kw` or `cap`, cars share a cap. With `caution`, those with least time to spare go first.
     While they have time to spare, cars wait for the `hours` that start at `from` o'clock, or for
-    prices that are lower by the share `margin`.
+    prices that are lower by the share `margin`, as `prices` foresee them. Or they pause while
+    the price, with its last surprise, is `above` a level.
     """
 
-    def __init__(self, foresight: nn.Module, settings: Mapping[str, float]) -> None:
+    def __init__(
+        self, foresight: nn.Module, settings: Mapping[str, float], prices: PriceFit | None = None
+    ) -> None:
         super().__init__()
-        self.foresight, self.settings = foresight, dict(settings)
+        self.foresight, self.settings, self.prices = foresight, dict(settings), prices or PriceFit()
 
     def forward(self, situation: Situation) -> Orders:
         settings, ceiling, rank = self.settings, situation.power * situation.drawing, None
@@ -43,6 +48,9 @@ class Rule(Policy):
                 hours = situation.ahead.hours[:, None]
                 there = (stay[..., None] - (hours.cumsum(-1) - hours)).clamp(min=0).minimum(hours)
                 ceiling = ceiling * ((there * better[:, None]).sum(-1) < charging)
+            if "above" in settings:
+                price = situation.ahead.price[:, :1] + situation.ahead.surprises[:, -1:]
+                ceiling = ceiling * ((price <= settings["above"]) | (rank <= 0))
         planned = torch.ones_like(situation.drawing[:, 0])
         return Orders(torch.zeros_like(ceiling), ceiling, rank, ceiling.sum(1), caps, planned)
 
@@ -71,5 +79,6 @@ class Rule(Policy):
             return on & ~on[:, :1]
         if "margin" in settings:
             lower = settings["margin"] * ahead.price.abs().mean(1, keepdim=True) + 1e-9
-            return ahead.price < ahead.price[:, :1] - lower
+            price = ahead.price + self.prices.shift(ahead)
+            return price < price[:, :1] - lower
         return None

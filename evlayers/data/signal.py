@@ -20,6 +20,12 @@ class Signal:
         self._typical = np.where(found, np.nansum(earlier, 0) / found.clip(1), latest)
         self.values = np.where(np.isnan(values), self._typical, values)
 
+    @property
+    def usual(self) -> np.ndarray:
+        """(S,) what was expected of each step when all before it were known."""
+        steps = np.arange(len(self.values))[:, None]
+        return self.expected(steps, steps)[:, 0]
+
     def expected(self, steps: np.ndarray, known: np.ndarray) -> np.ndarray:
         """The values of `steps` (n, W) when only the first `known` (n, 1) steps are known."""
         known = known.clip(0, len(self.values))

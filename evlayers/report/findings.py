@@ -19,6 +19,7 @@ _BILLED_MEANINGS = MEANINGS | {
     "moving_cap": "the same, under a cap that follows season and fleet",
     "least_laxity": "least slack goes first, under that cap",
     "timer": "waits for off-peak hours while there is slack",
+    "pause": "pauses at a high price while there is slack",
     "cheap_hours": "waits for cheaper hours while there is slack",
     "declared": "re-planned on the declarations alone",
     "grid": "re-planned on past visits, with searched settings",

@@ -50,11 +50,13 @@ class Bill:
         charges: demand charges, which add up.
         fee: money on each kWh.
         shortfall_price: money for each kWh that a car needed and did not get.
+        emissions_price: money for each kg emitted.
     """
 
     charges: tuple[DemandCharge, ...]
     fee: float
     shortfall_price: float
+    emissions_price: float = 0.0
 
     @property
     def prices(self) -> np.ndarray:

@@ -40,11 +40,11 @@ class Ahead(NamedTuple, Generic[Array]):
     Attributes:
         hours: (n, T) each block's length.
         clock: (n, T) the local hour of the day at which it starts.
-        price: (n, T) per kWh, with the fee: as published, and beyond that as usual.
+        price: (n, T) per kWh, with the fee and the emissions: as published, or else as usual.
         guessed: (n, T) the share of the block whose price is not published.
         building: (n, T) kW expected besides the cars.
         active: (n, T, C) bool; the block counts towards each demand charge.
-        surprises: (n, RECENT_STEPS) realised less published price of the last steps, oldest first.
+        surprises: (n, RECENT_STEPS) realised less foreseen price of the last steps, oldest first.
     """
 
     hours: Array
@@ -61,9 +61,15 @@ class Conditions:
 
     Args:
         published: (S,) the price a kWh as it is announced beforehand; NaN where there is none.
+            None if none ever is.
         realised: (S,) the price that is billed, known once its interval has ended.
         building: (S,) kW besides the cars.
-        price_hours: how long one realised price holds.
+        emissions: (S,) kg a kWh, known once their interval has ended.
+        lengths: the hours that one realised price holds, and one value of the emissions.
+
+    Attributes:
+        price: (S,) all that a kWh cost.
+        surprise: (S,) by how much that passed what was foreseen a day before.
     """
 
     def __init__(
@@ -71,28 +77,59 @@ class Conditions:
         clock: Clock,
         bill: Bill,
         first: int,
-        published: np.ndarray,
+        published: np.ndarray | None,
         realised: np.ndarray,
         building: np.ndarray,
-        price_hours: float,
+        emissions: np.ndarray,
+        lengths: tuple[float, float],
     ) -> None:
         self.clock, self.bill, self.first = clock, bill, first
-        self.price_hours = max(price_hours, clock.step_hours)
-        self.starts = (first + np.arange(len(published))) * clock.step_hours
+        self.price_hours, emission_hours = (max(each, clock.step_hours) for each in lengths)
+        self.starts = (first + np.arange(len(realised))) * clock.step_hours
         self.local = clock.local(self.starts)
         self.calendar = bill.calendar(clock.times(self.starts), clock.step_hours)
-        self.published = Signal(published + bill.fee, clock.steps_a_day, 7)
-        self.price = np.where(np.isnan(realised), self.published.values, realised + bill.fee)
+        told = realised if published is None else published
+        self.published = Signal(told + bill.fee, clock.steps_a_day, 7)
+        self.emissions = Signal(emissions, clock.steps_a_day, 7)
         self.building = Signal(building, 7 * clock.steps_a_day, 1)
+        billed = np.where(np.isnan(realised), self.published.values, realised + bill.fee)
+        foreseen = self.published.usual if published is None else self.published.values
+        self.price = billed + bill.emissions_price * self.emissions.values
+        self._surprises = (
+            (self.price_hours, billed - foreseen),
+            (emission_hours, bill.emissions_price * (self.emissions.values - self.emissions.usual)),
+        )
+        self.surprise = self._surprises[0][1] + self._surprises[1][1]
 
     @property
     def surprising(self) -> bool:
-        """Whether any price is billed at another value than was published."""
-        return bool((self.price != self.published.values).any())
+        """Whether any kWh costs another amount than was foreseen."""
+        return bool(self.surprise.any())
+
+    @property
+    def steady(self) -> bool:
+        """Whether no surprise is over within half an hour."""
+        return all(hours >= 0.5 or not values.any() for hours, values in self._surprises)
 
     def index(self, hours: np.ndarray | float) -> np.ndarray:
         """The position of the step under way at each time."""
         return self.clock.step(hours) - self.first
+
+    def expected(self, steps: np.ndarray, now: np.ndarray, until: np.ndarray) -> np.ndarray:
+        """The price of `steps` (n, W) as seen at `now` (n,), with prices out `until` (n,)."""
+        price = self.published.expected(steps, self.index(until)[:, None])
+        if not self.bill.emissions_price:
+            return price
+        known = self._settled(now, self._surprises[1][0])
+        return price + self.bill.emissions_price * self.emissions.expected(steps, known)
+
+    def recent(self, now: np.ndarray) -> np.ndarray:
+        """(n, RECENT_STEPS) the last surprises that are known at `now` (n,), oldest first."""
+        found = np.zeros((len(now), RECENT_STEPS))
+        for hours, values in self._surprises:
+            steps = self._settled(now, hours) - np.arange(RECENT_STEPS, 0, -1)
+            found += values[steps.clip(0)] * (steps >= 0)
+        return found
 
     def ahead(self, now: np.ndarray, published_until: np.ndarray, horizon: Horizon) -> Ahead:
         """At the times `now` (n,), when prices are out for all before `published_until` (n,)."""
@@ -108,15 +145,17 @@ class Conditions:
 
         building = by_block(self.building.expected(steps, start))
         building[:, 0] = self.building.values[(start[:, 0] - 1).clip(0)]
-        settled = self.index(next_edge(now, self.price_hours) - self.price_hours)[:, None]
-        recent = (settled - np.arange(RECENT_STEPS, 0, -1)).clip(0)
         inside = steps.clip(max=len(self.starts) - 1)
         return Ahead(
             np.diff(edges),
             self.local[np.take_along_axis(inside, bounds[:, :-1], 1)] % 24,
-            by_block(self.published.expected(steps, known)),
+            by_block(self.expected(steps, now, published_until)),
             by_block(steps >= known),
             building,
             by_block(self.calendar.active[inside]) > 0,
-            (self.price - self.published.values)[recent] * (recent < settled),
+            self.recent(now),
         )
+
+    def _settled(self, now: np.ndarray, hours: float) -> np.ndarray:
+        """(n, 1) the first step of the interval under way, where intervals last `hours`."""
+        return self.index(next_edge(now, hours) - hours)[:, None]

@@ -16,7 +16,7 @@ from evlayers.control.facility import Intervals, Signals
 from evlayers.simulation.foreknown import Cars
 from tests.control import sites
 
-NOTHING = Signals(*[Intervals(*np.zeros((3, 0)))] * 3)
+NOTHING = Signals(*[Intervals(*np.zeros((3, 0)))] * 4)
 
 
 def bill_of(*charges, **more):

@@ -193,7 +193,7 @@ def test_it_recalls_nothing_of_the_runs_records_that_lies_ahead():
     controller.plug_in(at("2024-02-20 08:00"), "a")
     state, clock = controller.to_state(), sites.trained().control.facility.clock
     assert max(visit[2] for visit in state["memory"]["visits"]) <= state["now"]
-    published, realised, _ = state["feed"]["signals"]
+    published, realised, *_ = state["feed"]["signals"]
     assert clock.time(max(published[1])) == at("2024-02-21")
     assert max(realised[1]) == state["now"]
 

@@ -13,7 +13,8 @@ from tests.control import sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 NAMES = (
-    "uncontrolled tuned_cap moving_cap least_laxity timer cheap_hours declared grid learned oracle"
+    "uncontrolled tuned_cap moving_cap least_laxity pause timer cheap_hours declared grid learned "
+    "oracle"
 )
 
 

@@ -12,6 +12,7 @@ from evlayers.calibration.continuous.costs import hindsight, ledger, site_load, 
 from evlayers.calibration.continuous.policies import build_policy
 from evlayers.control import rehearsal
 from evlayers.control.planner import SETTINGS
+from evlayers.control.price_outlook import ECHOES, PriceFit
 from evlayers.control.prospects import Foresight, draw, log_likelihood
 from evlayers.control.rules import RULES, Rule
 from evlayers.control.windows import cut
@@ -25,7 +26,8 @@ WEEK = {"first": "2024-02-26", "before": datetime.date(2024, 3, 6)}
 
 def policy(name, settings=None, **changes):
     start = RULES.get(name, SETTINGS) | changes
-    return build_policy(settings or sites.config(), name, start, Foresight(0), [0.01, 0.01])
+    prices = PriceFit(0.01, 0.01, (0.1,) * ECHOES)
+    return build_policy(settings or sites.config(), name, start, Foresight(0), prices)
 
 
 def course(name, line, **changes):
@@ -146,7 +148,8 @@ def test_bookings_are_known_beforehand_and_draw_nothing():
 def test_each_setting_learns_through_the_plans_as_finite_differences_say(name):
     settings = sites.config(control={"smoothing": 3e-3}, model={"tolerance": 1e-10})
     line = sites.timeline(settings, first="2024-03-04", before=datetime.date(2024, 3, 5))
-    planner, windows = policy("grid", settings, cap=-0.2, gamma=0.1, rho=1.0), cut(line, CPU, 1.0)
+    planner = policy("grid", settings, cap=-0.2, gamma=0.1, rho=1.0, caution=1.2)
+    windows = cut(line, CPU, 1.0)
     start = rehearsal.Start(0 * windows.need, 0 * windows.share[:, 0])
     index, step = list(SETTINGS).index(name), 1e-5
 
@@ -164,6 +167,8 @@ def test_each_setting_learns_through_the_plans_as_finite_differences_say(name):
         planner.foresight.network[-1].weight,
         planner.live[-1].weight,
         planner.prices.shape_raw,
+        planner.prices.echo_raw,
+        planner.prices.doubt_raw,
     ):
         assert part.grad.abs().max() > 0
 

@@ -21,13 +21,14 @@ class Ledger(NamedTuple):
     """A timeline day by day. A visit counts on the day that it ends.
 
     Attributes:
-        energy: money for energy, with the fee and the building's.
+        energy: money for energy, with the fee, the price of its emissions, and the building's.
         demand: money; each demand charge is spread evenly over its period.
         penalty: money for unmet energy.
         unmet, need: kWh.
         visits, short: how many ended, and how many of them short.
         peak: kW.
         failures: decisions without a plan.
+        emissions: kg.
     """
 
     energy: np.ndarray
@@ -39,6 +40,7 @@ class Ledger(NamedTuple):
     short: np.ndarray
     peak: np.ndarray
     failures: np.ndarray
+    emissions: np.ndarray
 
     @property
     def cost(self) -> np.ndarray:
@@ -58,12 +60,14 @@ def ledger(timeline: Timeline, course: Course) -> Ledger:
     ended = np.searchsorted(timeline.midnights[1:-1], cars.go)
     lack = (cars.need - course.delivered).clip(0)
     by_visit = (bill.shortfall_price * lack, lack, cars.need, ~timeline.booking, lack > SHORT_KWH)
+    energy = conditions.clock.step_hours * load
     return Ledger(
-        np.add.reduceat(conditions.clock.step_hours * load * conditions.price[steps], days),
+        np.add.reduceat(energy * conditions.price[steps], days),
         np.add.reduceat(bill.demand(conditions.calendar.of(steps), load), days),
         *(np.bincount(ended, values, len(days)) for values in by_visit),
         np.maximum.reduceat(load, days),  # type: ignore[call-arg]
         np.add.reduceat(course.failures, days),
+        np.add.reduceat(energy * conditions.emissions.values[steps], days),
     )
 
 

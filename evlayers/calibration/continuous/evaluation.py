@@ -97,4 +97,6 @@ def _known(timeline: Timeline) -> list[str]:
         prices,
         "Earlier visits are known as the log has them, once they have ended.",
     ]
+    if facility.bill.emissions_price:
+        found.append("Emissions are known once their interval has ended.")
     return found + ["The building's load is known as it happens."] * facility.metered

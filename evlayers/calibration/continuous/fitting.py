@@ -5,11 +5,13 @@ from copy import deepcopy
 import numpy as np
 import torch
 
+from evlayers.control.price_outlook import ECHOES, PriceFit, echoes
 from evlayers.control.prospects import Foresight, log_likelihood
 from evlayers.control.timeline import Timeline
 
 # Strong decay: a site has a few thousand visits, and narrow forecasts leave drivers short.
 _STEPS, _BATCH, _RATE, _DECAY = 200, 256, 0.01, 1.5
+_PRICE_TIMES, _PRICE_BLOCKS, _PRICE_RIDGE = 30_000, 10, 30.0
 
 
 def fit_foresight(
@@ -38,13 +40,24 @@ def fit_foresight(
     return plain, fitted
 
 
-def price_spread(timeline: Timeline) -> list[float]:
-    """Per kWh: of realised about published prices, and of those about what was usual before."""
-    if timeline.facility.tariff is not None:
-        return [0.0, 0.0]
-    conditions = timeline.conditions
-    steps = np.arange(timeline.steps.start, timeline.steps.stop)
-    published = conditions.published.values[steps]
-    guessed = conditions.published.expected(steps[:, None], steps[:, None])[:, 0]
-    errors = conditions.price[steps] - published, published - guessed
-    return [round(float(np.sqrt(np.mean(each**2))), 12) for each in errors]
+def fit_prices(timeline: Timeline) -> PriceFit:
+    """The spreads, and by ridge regression how surprises carried on into the blocks ahead."""
+    conditions, part, facility = timeline.conditions, timeline.steps, timeline.facility
+    announced = facility.tariff is None and facility.published_at is not None
+    strayed = (conditions.published.values - conditions.published.usual) * announced
+    realised, guessed = (
+        round(float(np.sqrt(np.mean(each[part] ** 2))), 12)
+        for each in (conditions.surprise, strayed)
+    )
+    now = conditions.starts[part][:: max((part.stop - part.start) // _PRICE_TIMES, 1) | 1]
+    edges = facility.horizon.edges(now)[:, : _PRICE_BLOCKS + 1]
+    edges = edges[edges[:, -1] <= timeline.midnights[-1]]
+    if not (realised and len(edges)):
+        return PriceFit(realised, guessed)
+    bounds = conditions.index(edges)
+    came = np.diff(np.append(0, conditions.surprise.cumsum())[bounds]) / np.diff(bounds)
+    seen, hours = (torch.as_tensor(x) for x in (conditions.recent(edges[:, 0]), np.diff(edges)))
+    columns = echoes(seen, hours, realised).flatten(0, 1).numpy()
+    ridge = _PRICE_RIDGE * realised**2 * np.eye(ECHOES)
+    weights = np.linalg.solve(columns.T @ columns + ridge, columns.T @ came.ravel())
+    return PriceFit(realised, guessed, tuple(weights.round(9).tolist()))

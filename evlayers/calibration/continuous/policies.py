@@ -15,6 +15,7 @@ from evlayers.control.decision import Policy
 from evlayers.control.facility import Intervals, Signals
 from evlayers.control.operation import Operation
 from evlayers.control.planner import Planner, Terms
+from evlayers.control.price_outlook import PriceFit
 from evlayers.control.prospects import Declarations, Foresight
 from evlayers.control.rules import RULES, Rule
 
@@ -27,12 +28,11 @@ def build_policy(
     name: str,
     settings: Mapping[str, float],
     foresight: nn.Module,
-    spread: list[float],
+    prices: PriceFit,
 ) -> Policy:
-    """The policy `name`. `spread` is that of the prices, as in `Terms`."""
     assert config.control is not None
     if name in RULES:
-        return Rule(foresight, settings)
+        return Rule(foresight, settings, prices)
     believes, model = name == "declared", config.model
     terms = Terms(
         facility_of(config).bill,
@@ -40,7 +40,7 @@ def build_policy(
         config.control.smoothing,
         model.hidden_units,
         model.tolerance,
-        (0.0, 0.0) if believes else (spread[0], spread[1]),
+        prices,
     )
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.training.seed)
@@ -56,7 +56,7 @@ def operation_state(operation: Operation) -> State:
     settings = {name: policy.settings for name, policy in operation.policies.items()}
     codes, stations = pd.factorize(operation.visits["station"])
     tensors |= prefixed("visits", {"station": codes.astype(np.int64)})
-    facts = {"settings": settings, "price_spread": list(learned.terms.price_spread)}
+    facts = {"settings": settings, "prices": learned.terms.prices._asdict()}
     return facts | {"stations": list(stations)}, tensors
 
 
@@ -69,11 +69,11 @@ def load_operation(
 ) -> Operation:
     """The inverse of `operation_state`."""
     assert config.control is not None
-    policies = {}
+    policies, prices = {}, PriceFit(**facts["prices"])
     for name, settings in facts["settings"].items():
         with torch.random.fork_rng(devices=[]):
             foresight = Foresight(config.model.hidden_units)
-        policies[name] = build_policy(config, name, settings, foresight, facts["price_spread"])
+        policies[name] = build_policy(config, name, settings, foresight, prices)
         policies[name].to(device).load_state_dict(section(name, tensors))
     signals = Signals(*(Intervals(*tensors[f"signals.{k}"].cpu().numpy()) for k in Signals._fields))
     stations = np.array([*facts["stations"], None])[tensors["visits.station"].cpu().numpy()]

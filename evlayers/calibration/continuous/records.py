@@ -9,13 +9,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from evlayers.calibration.inputs import read_building, read_emissions
 from evlayers.config.file import Config
 from evlayers.control.facility import Facility, Intervals, Signals
 from evlayers.control.operation import Operation
 from evlayers.control.timeline import Timeline
 from evlayers.data.clock import Clock
 from evlayers.data.readers import Prices, Sessions
-from evlayers.data.readers.results import list_rows
+from evlayers.data.readers.results import Reading, list_rows
 from evlayers.data.readers.tariff import look_up
 from evlayers.data.wiring import UNLISTED, Wiring
 from evlayers.errors import InputError
@@ -38,14 +39,15 @@ def facility_of(config: Config) -> Facility:
         charges.append(DemandCharge(config.costs.demand_charge, "day"))
     hour, _, minute = control.prices_published.partition(":")
     every = control.minutes_between(site.step_minutes)
+    per_kg = config.emissions.price_per_kg if config.emissions else None
     return Facility(
         Clock(site.timezone, site.step_minutes / 60),
-        Bill(tuple(charges), config.bill.fee_per_kwh, config.costs.shortfall_price),
+        Bill(tuple(charges), config.bill.fee_per_kwh, config.costs.shortfall_price, per_kg or 0.0),
         Horizon(every / 60, control.block_minutes / 60, control.horizon_hours),
         site.wiring(),
         site.limit_kw or math.inf,
         tuple(np.atleast_1d(site.base_load_kw)),
-        getattr(config, "building", None) is not None,
+        config.building is not None,
         config.tariff,
         int(hour) + int(minute) / 60 if minute else None,
         control.booking_hours,
@@ -77,12 +79,13 @@ class Records:
         if log.empty:
             raise InputError("there are no finished sessions; give a log of past ones")
         _tell_of_unlisted(facility.wiring, log)
-        building = None  # METER
+        building, emissions = (_told(read(config)) for read in (read_building, read_emissions))
         priced = None if facility.tariff else prices.frame
         signals = Signals(
             Intervals.of(clock, priced, "forecast"),
             Intervals.of(clock, priced, "actual"),
             Intervals.of(clock, building, "kw"),
+            Intervals.of(clock, emissions, "kg_per_kwh"),
         )
         first, last = (clock.time(t).date() for t in np.sort(clock.hours(log["arrival"]))[[0, -1]])
         if (last - first).days >= _MOST_DAYS:
@@ -95,6 +98,8 @@ class Records:
             dates = _covered(clock, dates, signals.realised, "prices")
         if building is not None:
             dates = _covered(clock, dates, signals.building, "readings of the building's load")
+        if emissions is not None:
+            dates = _covered(clock, dates, signals.emissions, "emissions")
         return cls(facility, log, signals, dates)
 
     def after(self, past: Operation) -> "Records":
@@ -116,6 +121,14 @@ class Records:
             beyond = (come >= start) & (come < end) & (go > end)
             _leave_out(self.log[beyond], f"that end after the last test day, {dates[-1]}")
         return timeline
+
+
+def _told(reading: Reading | None) -> pd.DataFrame | None:
+    if reading is None:
+        return None
+    for message in reading.warnings:
+        warnings.warn(message, stacklevel=4)
+    return reading.frame
 
 
 def _covered(

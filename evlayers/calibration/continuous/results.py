@@ -86,6 +86,7 @@ def _totals(days: Ledger, chosen: np.ndarray | slice) -> dict[str, Any]:
         "demand_cost": float(days.demand[chosen].sum()),
         "unmet_cost": float(days.penalty[chosen].sum()),
         "peak_kw": float(days.peak[chosen].max()),
+        "emissions_kg": float(days.emissions[chosen].sum()) or None,
         "visits": round(days.visits[chosen].sum()),
         "left_short": round(days.short[chosen].sum()),
     }

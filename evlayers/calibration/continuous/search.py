@@ -14,6 +14,7 @@ from evlayers.control.rehearsal import Course, follow
 from evlayers.control.rules import RULES, Rule
 from evlayers.control.timeline import Timeline
 from evlayers.control.windows import cut
+from evlayers.data.clock import INSTANT
 
 Settings = dict[str, float]
 Ladders = Mapping[str, Sequence[float]]
@@ -39,7 +40,7 @@ _CAPS = (
 )
 RULE_LADDERS: Ladders = {
     "cap": _CAPS,
-    "caution": (0.3, 0.5, 0.7, 0.8, 0.9, 0.95),
+    "caution": (0.05, 0.15, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95),
     "margin": (0.0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8),
     "hours": (4.0, 8.0, 12.0, 16.0, 20.0, 24.0),
     "from": tuple(float(hour) for hour in range(0, 24, 2)),
@@ -53,22 +54,29 @@ PLAN_LADDERS: Ladders = {
     "caution": (1.0, 1.3, 2.0),
     "rho": (0.02, 0.1, 0.5),
 }
-_TRAINING_HOURS = 0.5
+# A smaller gain on past days is chance.
+_LEAST_GAIN = 3e-4
+# These can have several valleys, so every rung is tried.
+_UNEVEN = ("from", "above")
 
 
 class Trial:
-    """Days on which policies are compared, with arrivals moved to the half hour for speed.
+    """Days on which policies are compared, deciding only every `coarse` hours for speed.
 
     Attributes:
         start: how the windows begin under a cautious rule, from which every policy sets out.
     """
 
-    def __init__(self, timeline: Timeline, criterion: Criterion, device: torch.device) -> None:
+    def __init__(
+        self, timeline: Timeline, criterion: Criterion, device: torch.device, coarse: float = 0.5
+    ) -> None:
         self.timeline, self.criterion = timeline, criterion
-        horizon, minutes = timeline.facility.horizon, round(60 * timeline.facility.horizon.every)
+        horizon = timeline.facility.horizon
         # Where a short price can spike, how soon a policy answers is what it is judged on.
-        steady = timeline.conditions.price_hours >= 0.5 or not timeline.conditions.surprising
-        coarse = 0.5 if steady and horizon.block >= 0.5 and 30 % minutes == 0 else horizon.every
+        most = min(coarse if timeline.conditions.steady else 0.25, horizon.block)
+        count = round(horizon.block / horizon.every)
+        lengths = [n * horizon.every for n in range(1, count + 1) if count % n == 0]
+        coarse = max([hours for hours in lengths if hours < most + INSTANT] or lengths[:1])
         self.windows = cut(timeline, device, coarse)
         rule = Rule(Foresight(0).to(device), RULES["cheap_hours"] | {"cap": 1.0})
         start = follow(rule, timeline, self.windows, passes=2).start
@@ -94,6 +102,14 @@ def highest_load(trial: Trial) -> float:
     return ledger(trial.timeline, follow(rule, trial.timeline, trial.windows, passes=1)).peak.max()
 
 
+def high_prices(trial: Trial) -> list[float]:
+    """Per kWh, rising: where a pause might begin. The last is never passed."""
+    timeline = trial.timeline
+    prices = timeline.conditions.price[timeline.steps]
+    rungs = np.quantile(prices, (0.7, 0.8, 0.9, 0.95, 0.97, 0.98, 0.99, 0.995)) + 1e-6
+    return [*np.unique(rungs).tolist(), 1e3 * float(np.abs(prices).max() + 1)]
+
+
 def climb(
     build: Callable[[Settings], Policy],
     start: Settings,
@@ -116,10 +132,10 @@ def climb(
         here = int(np.abs(np.array(ladder) - best[name]).argmin())
         for rungs in (ladder[here + 1 :], ladder[:here][::-1]):
             for value in rungs:
-                if score(best | {name: value}) < score(best) - 1e-9:
+                if score(best | {name: value}) < score(best) - _LEAST_GAIN * abs(score(best)):
                     best = best | {name: value}
-                elif name != "from":  # a timer's hour can have several valleys
+                elif name not in _UNEVEN:
                     break
-            if best is not before and name != "from":
+            if best is not before and name not in _UNEVEN:
                 break
     return best

@@ -2,8 +2,9 @@
 
 import datetime
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,9 +13,9 @@ import torch
 
 from evlayers.calibration.continuous import search
 from evlayers.calibration.continuous.costs import hindsight, window_costs
-from evlayers.calibration.continuous.fitting import fit_foresight, price_spread
+from evlayers.calibration.continuous.fitting import fit_foresight, fit_prices
 from evlayers.calibration.continuous.policies import build_policy, day_ahead_config
-from evlayers.calibration.continuous.records import Records
+from evlayers.calibration.continuous.records import Records, facility_of
 from evlayers.calibration.continuous.search import Settings, Trial, climb
 from evlayers.calibration.criterion import Criterion, Tally
 from evlayers.calibration.daily.fitting import fit_starts
@@ -37,11 +38,13 @@ from evlayers.data.build import build_days
 from evlayers.data.features import Scaling
 from evlayers.data.history import History, in_order
 from evlayers.data.readers import Prices, Sessions
+from evlayers.data.readers.tariff import Hours
 from evlayers.errors import InputError
 
 # The first days, at most this many and this share, serve only as a past for the others.
 _WARM_UP_DAYS, _WARM_UP_SHARE = 14, 0.2
-_SEARCH_DAYS = 91
+_SEARCH_DAYS, _SEASON_MONTHS = 91, 3
+_TRAINING_HOURS, _BLUR = 1.0, 0.15
 _LITTLE_TO_WIN = 0.02
 _FITTED_DAYS = 60
 
@@ -60,25 +63,26 @@ def train_control(
     assert config.control is not None
     progress("reading the past", 0, 1)
     records = Records.of(config, sessions, prices)
-    split, past, training, validation, recent = trials(config, records, device)
+    split, _, training, validation, recent = trials(config, records, device)
     criterion = training.criterion
     progress("reading the past", 1, 1)
     if resume is None:
         _tell_if_little_to_win(validation)
 
-    spread = price_spread(training.timeline)
+    price_fit = fit_prices(training.timeline)
     plain, fitted = fit_foresight(
         training.timeline, config.model.hidden_units, config.training.seed, device
     )
 
     def build(name: str, settings: Settings, foresight: Foresight | None = None) -> Policy:
         foresight = foresight or (fitted if name in RULES else plain)
-        return build_policy(config, name, settings, deepcopy(foresight), spread).to(device)
+        return build_policy(config, name, settings, deepcopy(foresight), price_fit).to(device)
 
-    settings = resume[0]["tuned"] if resume else _tune(build, recent, any(spread), progress)
+    settings = resume[0]["tuned"] if resume else _tune(build, recent, any(price_fit), progress)
     policies = {name: build(name, each) for name, each in settings.items()}
     learner = min((policies["grid"], build("grid", settings["grid"], fitted)), key=validation.score)
     trainer = Trainer(learner, WindowTask(training, validation), criterion)
+    trainer.planner.layer.smoothing = training_smoothing(config)
     if resume is not None:
         trainer.load_state(*resume)
     trainer.finish(progress, checkpoint, made_from | {"tuned": settings})
@@ -89,14 +93,17 @@ def train_control(
             stacklevel=3,
         )
 
-    policies["learned"], history = trainer.best, History.of(sessions, prices)
+    # The best of many epochs on a few weeks may be luck, so it must hold on the longer span too.
+    holds = recent.score(trainer.best) < recent.score(policies["grid"])
+    policies["learned"] = trainer.best if holds else deepcopy(policies["grid"])
+    history = History.of(sessions, prices)
     visits = in_order(records.log[[*history.visits, "station"]])
     operation = Operation(
         records.facility, policies, config.control.policy, visits, records.signals, device
     )
-    caps = _latest_cap(config, trainer.best, past, device)
+    caps = _latest_cap(config, policies["learned"], records, recent.timeline.dates[-1], device)
     layers, scaling = _day_ahead(day_ahead_config(config, caps), sessions, prices, split, device)
-    learning = split, trainer.curve, trainer.best_epoch
+    learning = split, trainer.curve, trainer.best_epoch if holds else 0
     return Run(
         config, layers, caps, {}, *learning, history, scaling, {}, device, made_from, operation
     )
@@ -105,9 +112,13 @@ def train_control(
 def trials(
     config: Config, records: Records, device: torch.device
 ) -> tuple[Split, Timeline, Trial, Trial, Trial]:
-    """The split, all days before the test, and of them the training, validation and latest days."""
+    """The split, all days before the test, and of them the training, validation and latest days.
+
+    They are replayed under the seasons of three months later, since that is what is to come.
+    """
     split, first = _split(config, records.dates)
-    past = records.timeline(first, split.test_from, tell=False)
+    coming = replace(records, facility=facility_of(_a_season_on(config)))
+    past = coming.timeline(first, split.test_from, tell=False)
     criterion = Criterion(config.training, config.costs.shortfall_price).to(device)
     parts = past.between(None, split.validation_from), past.between(split.validation_from, None)
     latest = past.between(past.dates[-_SEARCH_DAYS:][0], None)
@@ -116,8 +127,15 @@ def trials(
             f"no session lies within the training days, from {first}, or within the validation "
             f"days, from {split.validation_from}; give a longer history or change [split]"
         )
-    training, validation, recent = (Trial(part, criterion, device) for part in (*parts, latest))
-    return split, past, training, validation, recent
+    validation, recent = (Trial(part, criterion, device) for part in (parts[1], latest))
+    return split, past, Trial(parts[0], criterion, device, _TRAINING_HOURS), validation, recent
+
+
+def training_smoothing(config: Config) -> float:
+    """Far more than plans are made with: only a blurred plan shows where a better one lies."""
+    assert config.control is not None
+    usual = _BLUR * config.costs.shortfall_price / config.site.charger_kw
+    return config.control.training_smoothing or max(usual, config.control.smoothing)
 
 
 class WindowTask:
@@ -153,6 +171,18 @@ def _split(config: Config, dates: list[datetime.date]) -> tuple[Split, datetime.
     return split, dates[min(_WARM_UP_DAYS, max(int(_WARM_UP_SHARE * split.training_days), 1))]
 
 
+def _a_season_on(config: Config) -> Config:
+    def moved(entries: Sequence[Hours]) -> list[dict[str, Any]]:
+        return [
+            entry.model_dump()
+            | {"months": [(month - 1 - _SEASON_MONTHS) % 12 + 1 for month in entry.months]}
+            for entry in entries
+        ]
+
+    tariff = config.tariff and {"periods": moved(config.tariff.periods)}
+    return config.updated({"tariff": tariff, "bill": {"demand": moved(config.bill.demand)}})
+
+
 def _tell_if_little_to_win(validation: Trial) -> None:
     days = validation.tally(Rule(Foresight(0), {}).to(validation.windows.price.device))
     worst = float(days.cost.mean())
@@ -171,11 +201,13 @@ def _tune(
 ) -> dict[str, Settings]:
     """Each policy's settings. Those that a policy shares with the one before start from there."""
     top = float(search.highest_load(trial))
-    rule_ladders = {**search.RULE_LADDERS, "kw": np.linspace(0, top, 41)[1:].tolist()}
+    kw, above = np.linspace(0, top, 41)[1:].tolist(), search.high_prices(trial)
+    rule_ladders = {**search.RULE_LADDERS, "kw": kw, "above": above}
     plan_ladders = {k: v for k, v in search.PLAN_LADDERS.items() if doubtful or k != "rho"}
     if not trial.timeline.facility.bill.charges:
-        rule_ladders.pop("cap"), rule_ladders.pop("kw"), plan_ladders.pop("cap")
-    starts = {**RULES, "tuned_cap": {"kw": 0.7 * top}, "declared": SETTINGS, "grid": SETTINGS}
+        rule_ladders.pop("cap"), plan_ladders.pop("cap")
+    starts = {**RULES, "declared": SETTINGS | {"rho": 0.0}, "grid": SETTINGS}
+    starts |= {"tuned_cap": {"kw": 0.7 * top}, "pause": RULES["pause"] | {"above": above[-1]}}
     found: dict[str, Settings] = {}
     for name, start in starts.items():
         progress("tuning baselines", len(found), len(starts), name)
@@ -190,10 +222,11 @@ def _tune(
 
 
 def _latest_cap(
-    config: Config, policy: Policy, past: Timeline, device: torch.device
+    config: Config, policy: Policy, records: Records, day: datetime.date, device: torch.device
 ) -> dict[str, float]:
     """The cap that day-ahead plans keep to: that of the charges on all hours of a month or year."""
-    targets = torch.as_tensor(past.targets[-1:], device=device)
+    past = Timeline.of(records.facility, records.log, records.signals, [day])
+    targets = torch.as_tensor(past.targets, device=device)
     caps = policy.caps(targets, torch.zeros_like(targets[..., 0]))[0].tolist()
     charges = zip(caps, past.facility.bill.charges, past.conditions.calendar.active.T, strict=True)
     cap = min((kw for kw, c, on in charges if c.per != "day" and on.all()), default=np.inf)

@@ -13,14 +13,16 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from evlayers.config.file import Config
+from evlayers.calibration.inputs import read_building, read_emissions
+from evlayers.config.file import DATA, Config
 from evlayers.data.history import History
 from evlayers.data.readers import Prices, Sessions
+from evlayers.data.readers.results import Reading
 from evlayers.data.site import instants
 from evlayers.errors import InputError
 
 # How the files were read shows in the digests of the data.
-_IGNORED = {"sessions", "prices", "evaluation"}
+_IGNORED = {*DATA, "evaluation"}
 _HISTORY = (
     "driver arrival departure declared_arrival declared_departure energy_kwh declared_energy_kwh "
     "start end error"
@@ -71,6 +73,8 @@ def identity(config: Config, sessions: Sessions, prices: Prices) -> dict[str, An
         "data_digest": _of_history(History.of(sessions, prices)),
         "station_digest": _of_json(places),
         "price_digest": _of_arrays([instants(priced["start"]), instants(priced["end"]), levels]),
+        "meter_reading_digest": _of_series(read_building(config), "kw"),
+        "emission_digest": _of_series(read_emissions(config), "kg_per_kwh"),
     }
 
 
@@ -92,9 +96,9 @@ def change(then: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
         return "the config has changed"
     if keys := list(_differing(settings, now["settings"])):
         return f"the config has changed ({', '.join(keys)})"
-    for name in ("data", "station", "price"):
-        if then.get(f"{name}_digest", now[f"{name}_digest"]) != now[f"{name}_digest"]:
-            return "the data has changed" + f" (its {name}s)" * (name != "data")
+    for name in ("data", "station", "price", "meter_reading", "emission"):
+        if (key := f"{name}_digest") in then and then[key] != now[key]:
+            return "the data has changed" + f" (its {name}s)".replace("_", " ") * (name != "data")
     if "price_digest" not in then:
         warnings.warn(
             "release 0.1 recorded the errors of the price forecast but not the prices, which are "
@@ -113,7 +117,10 @@ def require_same(checkpoint: Mapping[str, Any], now: Mapping[str, Any]) -> None:
 
 
 def _settings(config: Config) -> dict[str, Any]:
-    return config.model_dump(mode="json", exclude=_IGNORED)
+    settings = config.model_dump(mode="json", exclude=_IGNORED)
+    if config.emissions is not None:
+        settings["emissions"] = {"price_per_kg": config.emissions.price_per_kg}
+    return settings
 
 
 def _differing(old: Any, new: Any, key: str = "") -> Iterator[str]:
@@ -138,6 +145,14 @@ def _as_in_0_1(value: Any, table: str = "") -> Any:
 def _of_history(history: History) -> str:
     arrays = history.to_state()[0]
     return _of_arrays(arrays[name] for name in _HISTORY.split())
+
+
+def _of_series(reading: Reading | None, column: str) -> str | None:
+    if reading is None:
+        return None
+    frame = reading.frame
+    values = frame[column].to_numpy(np.float64, na_value=np.nan)
+    return _of_arrays([instants(frame["start"]), instants(frame["end"]), values])
 
 
 def _of_arrays(arrays: Iterable[np.ndarray]) -> str:
