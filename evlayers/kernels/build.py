@@ -17,7 +17,7 @@ ENTRIES = SOURCE / "entries.cpp"
 
 # No fast-math: NaN and infinity keep their meaning. Nothing of the C++ library is linked.
 FLAGS = ("-std=c++20", "-fno-exceptions", "-fno-rtti", "-fno-math-errno", "-ffp-contract=fast")
-_SHARED = ("-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-s")
+_SHARED = ("-O3", "-shared", "-fPIC", "-fvisibility=hidden", "-s")
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
 VARIANTS = {"baseline": (), **({"avx2": ("-mavx2", "-mfma")} if _X86 else {})}
 
@@ -59,7 +59,7 @@ def compilers() -> list[list[str]]:
             target += ["-target", f"{platform.machine()}-linux-gnu.2.17"]
         found.append([sys.executable, "-m", "ziglang", "cc", *target, "-g0"])
     own = [shlex.split(os.environ.get("CXX", "")), ["c++"], ["g++"], ["clang++"]]
-    return found + [command for command in own if command and shutil.which(command[0])][:2]
+    return found + [command for command in own if command and shutil.which(command[0])][:1]
 
 
 def build(variant: str, folder: Path) -> Path:

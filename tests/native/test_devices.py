@@ -57,6 +57,7 @@ def test_a_training_step_stays_on_the_device_with_launches_that_do_not_grow(row)
 def test_the_host_waits_at_most_once_an_iteration():
     days = workdays(6, 8, 24)
     layer = flagship(days)
+    layer.tolerance = 1e-6  # as in training, where the backward pass takes no further steps
     with Launches() as launches, Copies() as copies:
         plan = train_once(layer, days)
     assert 0 < launches.waits + copies.waits <= plan.iterations.max() + 1

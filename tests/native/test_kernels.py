@@ -27,7 +27,10 @@ def assert_same_on_both_paths(layer, days, monkeypatch):
     monkeypatch.delattr(compiled, "solve")
     plain, wanted = solved(layer, days)
     assert torch.equal(fast.iterations, plain.iterations)
-    close(fast.objective, plain.objective, 1e-10)
+    # Where the worst case is not unique, the last bit of a price moves the steps by more.
+    nudged = layer(days.replace(price=days.price * (1 + 1e-15)))
+    rounding = float((nudged.objective - plain.objective).detach().abs().max())
+    close(fast.objective, plain.objective, 1e-10 + rounding)
     close(fast.power, plain.power, 1e-7)
     for found, gradient in zip(gradients, wanted, strict=True):
         assert (found - gradient).abs().max() <= 1e-5 * (1 + gradient.abs().max())

@@ -17,8 +17,7 @@ MAX_TERMS = 8
 _OF_VEHICLES, _DIAGONAL, _DENSE, _BY_STEP = range(4)
 _SETTINGS = """SMALL_FLEET CENTRING_POWER KEPT_PER_CENTRING MAX_ITERATIONS DIVERGED BLOCKED_MARGIN
 TRUSTED_REACH GAP_FLOOR LEAST_PROGRESS SKEW_WEIGHT OVERSHOOT DRAWN_BACK_TO PIVOT_GUARD PIVOT_FLOOR
-NO_WEIGHT LEAST_PRICE REFINEMENTS"""
-X = [0.03, 0, 0, 0, 0, 0, 0, 0]
+NO_WEIGHT LEAST_PRICE SHARP_TOLERANCE POLISHED_GAP POLISH_STEPS POLISH_SLIP STIFFEST REFINEMENTS"""
 
 
 def solve(program: Program, tolerance: float, warm: Tensor | None, keep: bool) -> Answer:
@@ -41,12 +40,19 @@ def solve(program: Program, tolerance: float, warm: Tensor | None, keep: bool) -
 
 
 def respond(
-    program: Program, converged: Tensor, state: Tensor, power: Tensor, relief: Tensor
+    program: Program,
+    tolerance: float,
+    converged: Tensor,
+    state: Tensor,
+    power: Tensor,
+    relief: Tensor,
 ) -> tuple[Tensor, Tensor]:
     sizes = program.sizes()
     move = state.new_empty(program.allowed.shape)
     table = state.new_empty(len(state), starts(program, sizes)[-1])
-    arguments = kernels.Arguments(*_shape(program, sizes), *_settings(settings.ATTEMPTS, 0.0), True)
+    arguments = kernels.Arguments(
+        *_shape(program, sizes), *_settings(settings.ATTEMPTS, tolerance), True
+    )
     arguments.add(move, table, state.contiguous(), converged, None, None, None, None, power, relief)
     _launch(program, arguments, sizes)
     return move, table
@@ -80,7 +86,7 @@ def _place_on_site(term: Term) -> int:
 @lru_cache(maxsize=16)
 def _settings(attempts: tuple[settings.Attempt, ...], tolerance: float) -> tuple[int, ...]:
     others = (getattr(settings, name) for name in _SETTINGS.split())
-    return as_words(*(value for attempt in attempts for value in attempt), *others, *X, tolerance)
+    return as_words(*(value for attempt in attempts for value in attempt), *others, tolerance)
 
 
 def _state_size(shape: tuple[int, ...]) -> int:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from evlayers.backends.native.program import Cone, Term, TermPoint
-from evlayers.backends.native.settings import DRAWN_BACK_TO, OVERSHOOT, SKEW_WEIGHT
+from evlayers.backends.native.settings import DRAWN_BACK_TO, OVERSHOOT, SKEW_WEIGHT, STIFFEST
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -20,6 +20,11 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 def pace(value: Tensor, change: Tensor) -> Tensor:
     """The reciprocal of the step at which the first entry of a positive `value` reaches zero."""
     return (-change / value).amax(-1, keepdim=True)
+
+
+def settled(ratio: Tensor, sharp: bool) -> Tensor:
+    """A pair's ratio for gradients. It is on its way to 0 or ∞, and its square is further along."""
+    return (ratio.square() if sharp else ratio).clamp(1 / STIFFEST, STIFFEST)
 
 
 def axis(term: Term) -> Tensor:
@@ -33,7 +38,7 @@ def axis(term: Term) -> Tensor:
 class Free:
     """An equality: no slack and no barrier. Also the interface of the other cones."""
 
-    def __init__(self, term: Term, point: TermPoint, exact: bool = False) -> None:
+    def __init__(self, term: Term, point: TermPoint) -> None:
         self.point = point
         self.degree = 0
         self.value = self.diagonal = self.g = torch.zeros_like(point.dual)
@@ -63,11 +68,14 @@ class Free:
         """(B, M, 1) the reciprocal of the longest step that stays in the cone."""
         return self.excess
 
+    def settle(self, sharp: bool) -> None:
+        """Make `H` what gradients need: the cone's curvature at the optimum, kept finite."""
+
 
 class Orthant(Free):
     """`u ≥ 0` and `v ≥ 0`."""
 
-    def __init__(self, term: Term, point: TermPoint, exact: bool = False) -> None:
+    def __init__(self, term: Term, point: TermPoint) -> None:
         super().__init__(term, point)
         self.degree = point.dual.shape[-1]
         self.value = point.slack
@@ -85,6 +93,10 @@ class Orthant(Free):
     def pace(self, step: TermPoint) -> Tensor:
         return torch.maximum(pace(self.point.slack, step.slack), pace(self.point.dual, step.dual))
 
+    def settle(self, sharp: bool) -> None:
+        point = self.point
+        self.diagonal = settled(point.slack / point.dual, sharp) + point.temperature / point.dual
+
 
 class Entropy(Orthant):
     """`u ≥ 0` and `φ(u) = Σu·(KL(u/Σu ‖ q) − γ) ≤ 0`, so that `v = slack − λ·∇φ(u)`.
@@ -93,10 +105,10 @@ class Entropy(Orthant):
     an ordinary inactive constraint.
     """
 
-    def __init__(self, term: Term, point: TermPoint, exact: bool = False) -> None:
+    def __init__(self, term: Term, point: TermPoint) -> None:
         super().__init__(term, point)
         assert term.gamma is not None
-        self.degree += 1
+        self.degree, self.gamma = self.degree + 1, term.gamma
         self.total, divergence, log_ratio = _divergence(term, point.dual)
         self.g = log_ratio - term.gamma
         self.excess = self.total * (divergence - term.gamma) + point.margin
@@ -137,6 +149,10 @@ class Entropy(Orthant):
         )
         return torch.maximum(super().pace(step), own)
 
+    def settle(self, sharp: bool) -> None:
+        super().settle(sharp)
+        self.beta = self.beta.minimum(STIFFEST / self.gamma)
+
 
 def _divergence(term: Term, dual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`Σu`, the divergence of `u/Σu` from the weights, and the logarithms of their ratios."""
@@ -165,7 +181,7 @@ def draw_back(term: Term, point: TermPoint) -> TermPoint:
 class Lorentz(Free):
     """The second-order cone, with Nesterov-Todd scaling `H = W² = η²·(2·wwᵀ − J)`."""
 
-    def __init__(self, term: Term, point: TermPoint, exact: bool = False) -> None:
+    def __init__(self, term: Term, point: TermPoint) -> None:
         super().__init__(term, point)
         # Weighed as its rows would be in an orthant, which keeps it from blocking long steps.
         self.degree = point.dual.shape[-1]
@@ -175,13 +191,7 @@ class Lorentz(Free):
         self.slack_size, self.dual_size = _size(point.slack), _size(point.dual)
         slack, dual = point.slack / self.slack_size, point.dual / self.dual_size
         self.g = (slack + self.sign * dual) / (2 + 2 * dot(slack, dual)).sqrt()
-        # The two agree on the central path. Off it only the first is the cone's true curvature,
-        # which gradients need, and only the second gives long steps.
-        square = (
-            point.slack[..., :1] / point.dual[..., :1]
-            if exact
-            else self.slack_size / self.dual_size
-        )
+        square = self.slack_size / self.dual_size
         self.eta = square.sqrt()
         self.diagonal = square.expand_as(point.dual)
         self.alpha, self.beta = -2 * square, 2 * square
@@ -219,6 +229,18 @@ class Lorentz(Free):
             one(self.point.slack, self.slack_size, step.slack),
             one(self.point.dual, self.dual_size, step.dual),
         )
+
+    def settle(self, sharp: bool) -> None:
+        point = self.point
+        slack, dual = (
+            value / size.fmax(value[..., :1] / STIFFEST**0.5)
+            for value, size in ((point.slack, self.slack_size), (point.dual, self.dual_size))
+        )
+        tail = (slack - dual)[..., 1:] / (2 + 2 * dot(slack, dual).clamp(min=0)).sqrt()
+        self.g = torch.cat([(1 + dot(tail, tail)).sqrt(), tail], -1)
+        # On the central path this is η². Off it, only this is the cone's true curvature.
+        square = settled(point.slack[..., :1] / point.dual[..., :1], False)
+        self.diagonal, self.alpha, self.beta = square.expand_as(dual), -2 * square, 2 * square
 
 
 def _size(value: Tensor) -> Tensor:

@@ -37,7 +37,13 @@ class Engine(Protocol):
         ...
 
     def respond(
-        self, program: Program, converged: Tensor, state: Tensor, power: Tensor, relief: Tensor
+        self,
+        program: Program,
+        tolerance: float,
+        converged: Tensor,
+        state: Tensor,
+        power: Tensor,
+        relief: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """The change of the power and of the table, as the costs of power and relief fall."""
         ...

@@ -41,6 +41,7 @@ class _Solve(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         answer = engine.solve(program, tolerance, warm, True)
         ctx.engine, ctx.layout = engine, changed(program, lambda _: _HOLE)
+        ctx.tolerance = tolerance
         ctx.mark_non_differentiable(*answer[3:])
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(answer.power, answer.table, answer.converged, answer.state, *data)
@@ -53,7 +54,7 @@ class _Solve(torch.autograd.Function):
         program, needed, move = refilled(ctx.layout, data), ctx.needs_input_grad[4:], None
         if d_power is not None or d_relief is not None:
             pushes = (power.new_zeros(()) if push is None else push for push in (d_power, d_relief))
-            move = ctx.engine.respond(program, converged, state, *pushes)
+            move = ctx.engine.respond(program, ctx.tolerance, converged, state, *pushes)
         wanted = refilled(ctx.layout, needed)
         found = gradients(program, wanted, (power, table), move, weight)
         pairs = zip(data, needed, strict=True)

@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from evlayers.backends.native.cones import CONES, axis, dot, pace
+from evlayers.backends.native.cones import CONES, axis, dot, pace, settled
 from evlayers.backends.native.maps import (
     active_owners,
     couple,
@@ -47,15 +47,12 @@ def day_max(*values: Tensor) -> Tensor:
 class Linearisation:
     """Everything that one iteration needs of a point. Figures for a day are (B, 1, 1)."""
 
-    def __init__(
-        self, program: Program, point: Point, attempt: Attempt, exact: bool = False
-    ) -> None:
+    def __init__(self, program: Program, point: Point, attempt: Attempt) -> None:
         self.program, self.point, self.attempt = program, point, attempt
         self.capped = program.allowed & program.upper.isfinite()
         self.floor_slack = point.power + ~program.allowed
         self.cones = [
-            CONES[term.cone](term, at, exact)
-            for term, at in zip(program.terms, point.terms, strict=True)
+            CONES[term.cone](term, at) for term, at in zip(program.terms, point.terms, strict=True)
         ]
         owners = active_owners(program)
         self.parts = list(zip(program.terms, point.terms, self.cones, owners, strict=True))
@@ -238,6 +235,18 @@ class Linearisation:
             headroom=point.headroom - rise * self.capped,
             terms=tuple(terms),
         )
+
+    def settle(self, sharp: bool) -> Tensor:
+        """Prepare for `response`. Returns the stiffness (B, N, T) of the chargers' limits."""
+        point, power = self.point, 2 if sharp else 1
+        ceiling = (point.ceiling_dual / point.headroom) ** power
+        floor = (point.floor_dual / self.floor_slack) ** power
+        self.stiffness = self.program.smoothing + floor + ceiling
+        for index, (term, _, cone, _) in enumerate(self.parts):
+            cone.settle(sharp)
+            if term.bounded:
+                self.relief_stiffness[index] = settled(self.relief_stiffness[index], sharp)
+        return ceiling
 
     def response(self, power: Tensor, relief: Tensor) -> Vector:
         """How the solution moves as the costs of power and of shortfall fall by these amounts."""

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from evlayers.backends.native.cones import draw_back
 from evlayers.backends.native.linearisation import Linearisation
-from evlayers.backends.native.newton import Vector
 from evlayers.backends.native.program import Point, Program, Result, map_tensors, put, take
 from evlayers.backends.native.settings import (
     ATTEMPTS,
@@ -18,6 +17,9 @@ from evlayers.backends.native.settings import (
     KEPT_PER_CENTRING,
     LEAST_PROGRESS,
     MAX_ITERATIONS,
+    POLISH_SLIP,
+    POLISH_STEPS,
+    POLISHED_GAP,
     TRUSTED_REACH,
     Attempt,
 )
@@ -58,9 +60,20 @@ def optimise(program: Program, point: Point, tolerance: float, attempt: Attempt)
     return result
 
 
-def respond(program: Program, point: Point, power: Tensor, relief: Tensor) -> Vector:
-    """The adjoint: one more solve with the Newton matrix at the solution."""
-    return Linearisation(program, point, ATTEMPTS[0], exact=True).response(power, relief)
+def polish(program: Program, point: Point) -> Point:
+    """Further steps, which tell the active constraints from the nearly active."""
+    here = Linearisation(program, point, ATTEMPTS[1])
+    allowed, running = POLISH_SLIP * here.error, here.error.isfinite()
+    for _ in range(POLISH_STEPS):
+        running = running & (
+            here.gap(here.point) > POLISHED_GAP * here.objective.abs().clamp(min=1)
+        )
+        if not (has_values(running) and running.any()):
+            break
+        here = Linearisation(program, _step(here, POLISHED_GAP), ATTEMPTS[1])
+        running = running & (here.error <= allowed)
+        point = _where(running.flatten(), here.point, point)
+    return point
 
 
 def _step(here: Linearisation, tolerance: float) -> Point:

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from evlayers.backends.native import mehrotra, settings
-from evlayers.backends.native.cones import Entropy, dot
+from evlayers.backends.native.cones import dot
 from evlayers.backends.native.engine import Answer, Table
+from evlayers.backends.native.linearisation import Linearisation
 from evlayers.backends.native.maps import active_owners
 from evlayers.backends.native.newton import Vector
 from evlayers.backends.native.program import (
@@ -57,23 +58,32 @@ def solve(program: Program, tolerance: float, warm: Tensor | None, keep: bool) -
 
 
 def respond(
-    program: Program, converged: Tensor, state: Tensor, power: Tensor, relief: Tensor
+    program: Program,
+    tolerance: float,
+    converged: Tensor,
+    state: Tensor,
+    power: Tensor,
+    relief: Tensor,
 ) -> tuple[Tensor, Tensor]:
     program, units = scaled(program)
     shapes = first_point(program, 1.0)
     parts = iter(state.split([part[0].numel() for part in tensors_in(shapes)], 1))
     point = map_tensors(lambda like: next(parts).reshape(like.shape), shapes)
     per_kw = units.power / units.money
-    move = mehrotra.respond(program, point, power * per_kw, relief * per_kw)
+    if sharp := tolerance <= settings.SHARP_TOLERANCE:
+        point = mehrotra.polish(program, point)
+    here = Linearisation(program, point, settings.ATTEMPTS[0])
+    stiffness = here.settle(sharp)
+    move = here.response(power * per_kw, relief * per_kw)
     present, energy = active_owners(program)[0], program.terms[0]
     dual = move.duals[0].where(present, _stranded_dual(energy, -relief * per_kw))
     own = move.reliefs[0].where(present, 0.0)
     move = replace(move, duals=(dual, *move.duals[1:]), reliefs=(own, *move.reliefs[1:]))
-    temperatures = []
-    for term, at, change in zip(program.terms, point.terms, move.duals, strict=True):
-        cone = Entropy(term, at) if term.cone == Cone.ENTROPY else None
-        temperatures.append(at.temperature if cone is None else cone.beta * dot(cone.g, change))
-    ceiling = dot(point.ceiling_dual, move.power / point.headroom)
+    temperatures = [
+        cone.beta * dot(cone.g, change) if term.cone == Cone.ENTROPY else at.temperature
+        for (term, at, cone, _), change in zip(here.parts, move.duals, strict=True)
+    ]
+    ceiling = dot(stiffness, move.power)
     return _in_user_units(program, units, converged, move, ceiling, temperatures)
 
 

@@ -81,5 +81,14 @@ NO_WEIGHT = -69.0
 # A free shortfall could be any size. This price, in scaled units, keeps it to what is lacking.
 LEAST_PRICE = 1e-7
 
+# At a gap of 1e-8 a slack of 1e-3 still bends a gradient by a percent. So at this tolerance and
+# below, the backward pass takes up to so many plain steps towards that gap. A step that leaves the
+# error so many times what it was at first is undone.
+SHARP_TOLERANCE = 1e-8
+POLISH_STEPS, POLISHED_GAP, POLISH_SLIP = 8, 1e-12, 1e3
+
+# For gradients no row is stiffer than this, or softer than its reciprocal: rounding would take over.
+STIFFEST = 1e8
+
 # Rounds of iterative refinement that take the regularisation out of the gradients.
-REFINEMENTS = 2
+REFINEMENTS = 1

@@ -7,12 +7,10 @@ using Word = long long;
 #define INLINE __forceinline__
 #define APART __noinline__
 #define MATH(function) function
-#define UNROLL _Pragma("unroll")
 #else
 #define INLINE inline __attribute__((always_inline))
 #define APART inline __attribute__((noinline))
 #define MATH(function) __builtin_##function
-#define UNROLL _Pragma("GCC unroll 8")
 #endif
 
 #if defined(__CUDACC__) || defined(HOST_TEAM)
@@ -43,7 +41,7 @@ INLINE V each(V value, Function function) {
   if constexpr (width_of<V> == 1) {
     return function(value);
   } else {
-  UNROLL for (int i = 0; i < width_of<V>; i++) value[i] = function(value[i]);
+    for (int i = 0; i < width_of<V>; i++) value[i] = function(value[i]);
     return value;
   }
 }

@@ -44,7 +44,8 @@ INLINE void load_iterate(Day& day) {
     }
     return found;
   };
-  settle(day, size, [](auto& cone) {
+  set_iterate(day, size, [](auto& cone) {
+    forget_step(cone);
     if (cone.kind == ENTROPY) weigh(cone);
   });
 }
@@ -100,10 +101,68 @@ APART void refine(const Day& day) {
   day.team.sync();
 }
 
+// Further steps, which tell the active constraints from the nearly active.
+INLINE void polish(Day& day) {
+  const Settings& s = *day.settings;
+  for (int most_steps = s.polish_steps;;) {
+    Progress here = linearise(day, 1);
+    const double allowed = s.polish_slip * here.error;
+    int steps = 0;
+    for (; steps < most_steps && here.error <= allowed; steps++) {
+      if (here.gap <= s.polished_gap * larger(magnitude(here.objective), 1.0)) break;
+      take_step(day, here, s.polished_gap, s.attempts[1]), here = linearise(day, 1);
+    }
+    if (here.error <= allowed || !steps) return;
+    most_steps = steps - 1, load_iterate(day);  // once more, without the step that went wrong
+  }
+}
+
+// A cone's `H` as gradients need it; see `settle` in `native/cones.py`.
+template <class V>
+APART void settle_cone(Cone<V>& cone, double cap, bool sharp) {
+  Row<V>* rows = cone.rows;
+  auto limit = [=](V ratio, bool square) {
+    return smaller(larger(square ? ratio * ratio : ratio, 1 / cap), cap);
+  };
+  for (int k = 0; k < (cone.bounded() ? cone.reliefs : 0); k++)
+    rows[k].relief_stiffness = limit(rows[k].relief_stiffness, sharp);
+  if (cone.kind == LORENTZ) {
+    const V of_slack = 1 / larger(cone.slack_size, rows[0].slack / root(cap));
+    const V of_dual = 1 / larger(cone.dual_size, rows[0].dual / root(cap));
+    const V product = sum_rows(cone, 0, [](auto& r) { return r.slack * r.dual; });
+    const V norm = 1 / root(2 + 2 * larger(product, 0.0) * of_slack * of_dual);
+    const V square = limit(rows[0].slack / rows[0].dual, false);
+    for (int k = 0; k < cone.size; k++)
+      rows[k].g = norm * (of_slack * rows[k].slack - of_dual * rows[k].dual),
+      rows[k].diagonal = square;
+    rows[0].g = root(1 + sum_rows(cone, 1, [](auto& r) { return r.g * r.g; }));
+    cone.alpha = -2 * square, cone.beta = 2 * square;
+  } else if (cone.kind != FREE) {
+    for (int k = 0; k < cone.size; k++)
+      rows[k].diagonal =
+          limit(rows[k].slack / rows[k].dual, sharp) + cone.temperature / rows[k].dual;
+    if (cone.kind == ENTROPY) cone.beta = smaller(cone.beta, cap / cone.gamma);
+  }
+}
+
 APART void respond(Day& day) {
+  const Settings& s = *day.settings;
+  const bool sharp = day.call->tolerance <= s.sharp_tolerance;
   load_iterate(day);
-  linearise(day, 1, true);
-  factorise(day, day.settings->attempts[0].proximal);
+  if (sharp) polish(day);
+  else linearise(day, 1);
+  for (int b : day.team.share(day.count.bundles)) {
+    Bundle<Lanes>& bundle = day.bundles[b];
+    for (int t = 0; t < (sharp ? bundle.width : 0); t++) {
+      Entry<Lanes>& e = bundle.entries[t];
+      e.over_power *= e.floor_dual * e.over_power,
+          e.over_headroom *= e.ceiling_dual * e.over_headroom;
+    }
+    for (int i = 0; i < day.vehicle_terms; i++) settle_cone(bundle.cones[i], s.stiffest, sharp);
+  }
+  day.for_site_cones([&](auto& cone) { settle_cone(cone, s.stiffest, sharp); });
+  day.team.sync();
+  factorise(day, s.attempts[0].proximal);
   pack_gradients(day);
-  for (int round = 0; round <= day.settings->refinements; round++) refine(day);
+  for (int round = 0; round <= s.refinements; round++) refine(day);
 }

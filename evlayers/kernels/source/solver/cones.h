@@ -74,14 +74,14 @@ APART void draw_back(Cone<V>& cone, const Settings& settings) {
 
 // Nesterov-Todd scaling. Returns the misalignment of the pair.
 template <class V>
-INLINE V scale_lorentz(Cone<V>& cone, bool exact) {
+INLINE V scale_lorentz(Cone<V>& cone) {
   const V slack = cone.rows[0].slack, dual = cone.rows[0].dual;
   const V slack_size = cone.slack_size = lorentz_size(cone, &Row<V>::slack);
   const V dual_size = cone.dual_size = lorentz_size(cone, &Row<V>::dual);
   const V product = sum_rows(cone, 0, [](auto& r) { return r.slack * r.dual; });
   const V norm = root(2 + 2 * product / (slack_size * dual_size));
   const V of_slack = 1 / (slack_size * norm), of_dual = 1 / (dual_size * norm);
-  const V square = exact ? slack / dual : slack_size / dual_size;
+  const V square = slack_size / dual_size;
   for (int k = 0; k < cone.size; k++) {
     Row<V>& r = cone.rows[k];
     r.g = of_slack * r.slack + (k ? -of_dual : of_dual) * r.dual, r.diagonal = square;
@@ -111,14 +111,12 @@ INLINE V entropy_violation(const Cone<V>& cone) {
 
 // The cone's `H`, its residuals and its errors, given each row's `value` at the iterate.
 template <class V>
-APART void linearise_cone(Cone<V>& cone, const Day& day, bool exact, Errors& errors) {
+APART void linearise_cone(Cone<V>& cone, const Day& day, Errors& errors) {
   Row<V>* const rows = cone.rows;
   const int kind = cone.kind, place = cone.place;
   const V temperature = cone.temperature;
   V gap{}, unsettled{}, weighed{}, violation{}, size{}, objective{}, dual_error{};
-  if (kind == LORENTZ)
-    unsettled = (place == BY_STEP ? day.settings->x[0] : day.settings->skew_weight) *
-                scale_lorentz(cone, exact);
+  if (kind == LORENTZ) unsettled = day.settings->skew_weight * scale_lorentz(cone);
   for (int k = 0; k < cone.size; k++) {
     Row<V>& r = rows[k];
     const V relief = cone.relief_of(k).relief;
@@ -276,6 +274,16 @@ APART void advance_cone(Cone<V>& cone, const Settings& settings, double length, 
   if (cone.kind != ENTROPY) return;
   move(cone.margin, cone.d_margin, true), move(cone.temperature, cone.d_temperature, true);
   draw_back(cone, settings);
+}
+
+// A first step multiplies the last one by zero, which must not be NaN.
+template <class V>
+INLINE void forget_step(Cone<V>& cone) {
+  cone.d_temperature = cone.d_margin = V{};
+  for (int k = 0; k < cone.size; k++) {
+    Row<V>& r = cone.rows[k];
+    r.d_dual = r.d_slack = r.d_relief = r.d_relief_dual = V{};
+  }
 }
 
 template <class V>

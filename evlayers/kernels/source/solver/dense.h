@@ -12,12 +12,12 @@ struct Tile {
   INLINE Tile(const double* a, int a_stride, double* b, int b_stride, int count) {
     for (int p = 0; p < count; p++, a += a_stride, b += b_stride) {
       const Lanes left = lanes_at(b), right = lanes_at(b + LANES);
-    UNROLL for (int i = 0; i < TALL; i++) at[i][0] += a[i] * left, at[i][1] += a[i] * right;
+      for (int i = 0; i < TALL; i++) at[i][0] += a[i] * left, at[i][1] += a[i] * right;
     }
   }
 
   INLINE void add_to(double* out, int stride, double sign) const {
-    UNROLL for (int i = 0; i < TALL; i++) {
+    for (int i = 0; i < TALL; i++) {
       lanes_at(out + i * stride) += sign * at[i][0];
       lanes_at(out + i * stride + LANES) += sign * at[i][1];
     }
@@ -42,7 +42,8 @@ APART void fill_triangle(const Team& team, double* out, int order, int stride, d
 APART void add_gram(const Team& team, double* out, int out_stride, double sign, double* rows,
                     int stride, int count, int length) {
   team.tiles(length, length, TALL, WIDE, [=](int i, int j) {
-    Tile(rows + i, stride, rows + j, stride, count).add_to(out + Word(i) * out_stride + j, out_stride, sign);
+    Tile(rows + i, stride, rows + j, stride, count)
+        .add_to(out + Word(i) * out_stride + j, out_stride, sign);
   });
   team.sync();
 }
@@ -52,7 +53,8 @@ struct Corner {
   double a, ab, ac, ad, b, bc, bd, c, cd, d;
 
   INLINE static Corner read(const double* u, int s) {
-    return {u[0], u[1], u[2], u[3], u[s + 1], u[s + 2], u[s + 3], u[2 * s + 2], u[2 * s + 3], u[3 * s + 3]};
+    return {u[0],     u[1],     u[2],         u[3],         u[s + 1],
+            u[s + 2], u[s + 3], u[2 * s + 2], u[2 * s + 3], u[3 * s + 3]};
   }
   INLINE void write(double* u, int s) const {
     u[0] = a, u[1] = ab, u[2] = ac, u[3] = ad, u[s + 1] = b, u[s + 2] = bc, u[s + 3] = bd;
@@ -95,11 +97,11 @@ APART void factor(const Team& team, double* matrix, int order, int stride, Guard
     for (int vector : team.share((top + TALL) / LANES, order / LANES)) {
       const int j = vector * LANES;
       Lanes x[TALL];
-      UNROLL for (int i = 0; i < TALL; i++) x[i] = lanes_at(rows + i * stride + j);
+      for (int i = 0; i < TALL; i++) x[i] = lanes_at(rows + i * stride + j);
       corner.forward(x);
-      UNROLL for (int i = 0; i < TALL; i++) lanes_at(rows + i * stride + j) = x[i];
-      UNROLL for (int l = 0; l < LANES; l++) {
-        UNROLL for (int i = 0; i < TALL; i++) matrix[Word(j + l) * stride + top + i] = lane(x[i], l);
+      for (int i = 0; i < TALL; i++) lanes_at(rows + i * stride + j) = x[i];
+      for (int l = 0; l < LANES; l++) {
+        for (int i = 0; i < TALL; i++) matrix[Word(j + l) * stride + top + i] = lane(x[i], l);
       }
     }
     team.sync();
@@ -119,12 +121,13 @@ APART void substitute(const Team& team, double* factor, int order, int stride, d
     const int first = forward ? top + TALL : 0, last = forward ? order : top;
     for (int index : team.share(first / LANES, last / LANES)) {
       double* u = rows + index * LANES;
-      as_lanes(vector)[index] -= (x[0] * lanes_at(u) + x[1] * lanes_at(u + stride)) +
-                                 (x[2] * lanes_at(u + 2 * stride) + x[3] * lanes_at(u + 3 * stride));
+      as_lanes(vector)[index] -=
+          (x[0] * lanes_at(u) + x[1] * lanes_at(u + stride)) +
+          (x[2] * lanes_at(u + 2 * stride) + x[3] * lanes_at(u + 3 * stride));
     }
     team.sync();
     if (team.leads()) {
-      UNROLL for (int i = 0; i < TALL; i++) vector[top + i] = x[i];
+      for (int i = 0; i < TALL; i++) vector[top + i] = x[i];
     }
   };
   for (int top = 0; top < order; top += TALL) block(top, true);
@@ -141,18 +144,20 @@ APART void add_inverse(const Team& team, double* out, int out_stride, double* fa
     const Corner corner = Corner::read(factor + top * stride + top, stride);
     for (int index : team.share((top + TALL + WIDE - 1) / WIDE)) {
       const int j = index * WIDE, first = j & -TALL;
-      const Tile tile(factor + first * stride + top, stride, work + first * stride + j, stride, top - first);
-      UNROLL for (int half = 0; half < 2; half++) {
+      const Tile tile(factor + first * stride + top, stride, work + first * stride + j, stride,
+                      top - first);
+      for (int half = 0; half < 2; half++) {
         const int column = j + half * LANES;
         Lanes x[TALL];
-        UNROLL for (int i = 0; i < TALL; i++) x[i] = -tile.at[i][half];
+        for (int i = 0; i < TALL; i++) x[i] = -tile.at[i][half];
         if (column >= top && column < top + TALL) {
           Lanes columns;
-          UNROLL for (int l = 0; l < LANES; l++) lane(columns, l) = column - top + l;
-          UNROLL for (int i = 0; i < TALL; i++) x[i] = columns == filled<Lanes>(double(i)) ? filled<Lanes>(1.0) : Lanes{};
+          for (int l = 0; l < LANES; l++) lane(columns, l) = column - top + l;
+          for (int i = 0; i < TALL; i++)
+            x[i] = columns == filled<Lanes>(double(i)) ? filled<Lanes>(1.0) : Lanes{};
         }
         corner.forward(x);
-        UNROLL for (int i = 0; i < TALL; i++) lanes_at(work + (top + i) * stride + column) = x[i];
+        for (int i = 0; i < TALL; i++) lanes_at(work + (top + i) * stride + column) = x[i];
       }
     }
   }
@@ -160,9 +165,12 @@ APART void add_inverse(const Team& team, double* out, int out_stride, double* fa
   for (int j = 0; j < order; j += WIDE) {
     const int first = j & -TALL;
     double* rows = work + first * stride;
-    for (int index : team.share(j / WIDE % team.size, j / WIDE % team.size + (least(j + WIDE, order) + TALL - 1) / TALL)) {
+    for (int index :
+         team.share(j / WIDE % team.size,
+                    j / WIDE % team.size + (least(j + WIDE, order) + TALL - 1) / TALL)) {
       const int i = (index - j / WIDE % team.size) * TALL;
-      Tile(rows + i, stride, rows + j, stride, order - first).add_to(out + Word(i) * out_stride + j, out_stride, 1);
+      Tile(rows + i, stride, rows + j, stride, order - first)
+          .add_to(out + Word(i) * out_stride + j, out_stride, 1);
     }
   }
   team.sync();

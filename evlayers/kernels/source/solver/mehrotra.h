@@ -6,7 +6,7 @@ struct Progress {
   double error, gap, objective;
 };
 
-INLINE void linearise_bundle(const Day& day, Bundle<Lanes>& bundle, bool exact, Errors& errors) {
+INLINE void linearise_bundle(const Day& day, Bundle<Lanes>& bundle, Errors& errors) {
   apply_bundle(day, bundle);
   Entry<Lanes>* const entries = bundle.entries;
   const double *smoothing = day.smoothing + bundle.step, dual_size = day.dual_size;
@@ -26,16 +26,16 @@ INLINE void linearise_bundle(const Day& day, Bundle<Lanes>& bundle, bool exact, 
   }
   errors.gap.add(gap), errors.objective.add(objective), errors.of_power.add(of_power),
       errors.dual.add(worst);
-  for (int i = 0; i < day.vehicle_terms; i++) linearise_cone(bundle.cones[i], day, exact, errors);
+  for (int i = 0; i < day.vehicle_terms; i++) linearise_cone(bundle.cones[i], day, errors);
 }
 
 // The residuals, and the largest of the relative duality gap and the relative residuals.
-APART Progress linearise(const Day& day, double leniency, bool exact) {
+APART Progress linearise(const Day& day, double leniency) {
   const Team& team = day.team;
   Errors errors;
-  for (int b : team.share(day.count.bundles)) linearise_bundle(day, day.bundles[b], exact, errors);
+  for (int b : team.share(day.count.bundles)) linearise_bundle(day, day.bundles[b], errors);
   apply_site(day);
-  day.for_site_cones([&](auto& cone) { linearise_cone(cone, day, exact, errors); });
+  day.for_site_cones([&](auto& cone) { linearise_cone(cone, day, errors); });
   for (int j : team.share(day.sums / LANES)) {
     const Lanes site = as_lanes(day.site)[j], dual = as_lanes(day.site_dual)[j],
                 uncoupled = as_lanes(day.uncoupled)[j];
@@ -107,7 +107,7 @@ APART Step direction(const Day& day, double target, double trust, double overrea
 
 // The sizes of the iterate, after `move(bundle)` and `move(cone)` have set it.
 template <class MoveBundle, class MoveCone>
-INLINE void settle(Day& day, MoveBundle move_bundle, MoveCone move_cone) {
+INLINE void set_iterate(Day& day, MoveBundle move_bundle, MoveCone move_cone) {
   Most primal, dual;
   auto cone = [&](auto& own) { move_cone(own), dual.add(largest_dual(own)); };
   for (int b : day.team.share(day.count.bundles)) {
@@ -137,7 +137,8 @@ APART void advance(Day& day, double length, double kept) {
     }
     return size;
   };
-  settle(day, move_bundle, [&](auto& cone) { advance_cone(cone, *day.settings, length, kept); });
+  set_iterate(day, move_bundle,
+              [&](auto& cone) { advance_cone(cone, *day.settings, length, kept); });
 }
 
 // One predictor-corrector step.
@@ -166,7 +167,7 @@ APART Progress optimise(Day& day, double tolerance, const Attempt& attempt, Word
   const Settings& s = *day.settings;
   double best = HUGE_NUMBER, deadline = attempt.patience;
   for (int iteration = 0;; iteration++, iterations++) {
-    const Progress here = linearise(day, attempt.leniency, false);
+    const Progress here = linearise(day, attempt.leniency);
     if (here.error < 0.5 * best)
       best = here.error, deadline = smaller(iteration + attempt.patience, s.max_iterations);
     const bool bounded = larger(day.primal_size, day.dual_size) < s.diverged;

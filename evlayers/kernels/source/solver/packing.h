@@ -204,7 +204,7 @@ APART void pack_program(Day& day) {
     for (int i = 0; i < day.vehicle_terms; i++) count(bundle.cones[i]);
   }
   pack_site(day, emphasis);
-  if (day.count.groups) pack_circuits(day, day.settings->x[1] ? day.settings->x[1] : emphasis);
+  if (day.count.groups) pack_circuits(day, emphasis);
   day.for_site_cones(count);
   day.degree = larger(open + pairs.over(team), 1.0);
 }

@@ -10,7 +10,8 @@ APART void transfer_state(const Day& day, bool save) {
       auto one = [&](auto& value, int position) {
         constexpr int WIDTH = sizeof(value) / sizeof(double);
         double* place = next + (Word(i) * sizeof...(fields) + position) * WIDTH;
-  UNROLL for (int l = 0; l < WIDTH; l++) save ? place[l] = lane(value, l) : lane(value, l) = place[l];
+        for (int l = 0; l < WIDTH; l++)
+          save ? place[l] = lane(value, l) : lane(value, l) = place[l];
       };
       int position = 0;
       (one(items[i].*fields, position++), ...);
@@ -24,7 +25,8 @@ APART void transfer_state(const Day& day, bool save) {
   };
   using E = Entry<Lanes>;
   const int bundles = day.count.bundles, circuits = day.circuit_count();
-  transfer(day.entries, day.count.entries, &E::power, &E::headroom, &E::floor_dual, &E::ceiling_dual);
+  transfer(day.entries, day.count.entries, &E::power, &E::headroom, &E::floor_dual,
+           &E::ceiling_dual);
   of_cones(day.cones, bundles * day.vehicle_terms, day.rows, bundles * (day.height + day.links));
   of_cones(day.site_cones, day.site_terms, day.site_rows, day.site_row_count);
   of_cones(day.circuit_cones, circuits, day.circuit_rows, circuits * day.circuit_size);
@@ -52,7 +54,8 @@ struct Cells {
   INLINE Cells(const Day& day, int index, Word owner) {
     const TermShape& term = day.call->shape.term[index];
     double* start = &day.call->table(day.index, day.call->shape.table_start(index));
-    dual = start + owner * term.size, relief = start + term.owners * term.size + owner * term.reliefs();
+    dual = start + owner * term.size,
+    relief = start + term.owners * term.size + owner * term.reliefs();
     temperature = start + term.owners * (term.size + term.reliefs()) + owner;
   }
 };
@@ -62,7 +65,8 @@ INLINE void unpack_cone(const Day& day, Cone<V>& cone, int index, Word owner, in
   const Cells cells(day, index, owner);
   const double unit = row_unit(day, day.call->shape.term[index]), price = day.money_unit / unit;
   for (int k = 0; k < cone.size; k++)
-    if (cone.place != DIAGONAL || lane(cone.rows[k].weight, l) != 0) cells.dual[k] = price * lane(cone.rows[k].dual, l);
+    if (cone.place != DIAGONAL || lane(cone.rows[k].weight, l) != 0)
+      cells.dual[k] = price * lane(cone.rows[k].dual, l);
   for (int k = 0; k < cone.reliefs; k++) cells.relief[k] = unit * lane(cone.rows[k].relief, l);
   *cells.temperature = unit * lane(cone.temperature, l);
 }
@@ -87,7 +91,8 @@ APART void unpack(const Day& day) {
       double* power = &call.power(day.index, bundle.owner[l], first + bundle.step);
       for (int t = 0; t < bundle.width; t++) power[t] = kw * lane(entries[t].power, l);
       table[2 * sums + bundle.owner[l]] = money / kw * lane(ceiling, l);
-      for (int i = 0; i < day.vehicle_terms; i++) unpack_cone(day, bundle.cones[i], i, bundle.owner[l], l);
+      for (int i = 0; i < day.vehicle_terms; i++)
+        unpack_cone(day, bundle.cones[i], i, bundle.owner[l], l);
     }
   }
   auto unpack_sum = [&](Word to, int from, double unit) {
@@ -96,14 +101,17 @@ APART void unpack(const Day& day) {
   for (int t : team.share(span)) {
     unpack_sum(first + t, t, kw);
     for (int g = 0; g < day.count.groups; g++)
-      unpack_sum(steps * (1 + day.groups[g].label) + day.links + first + t, day.group_start(g) + t, kw);
+      unpack_sum(steps * (1 + day.groups[g].label) + day.links + first + t, day.group_start(g) + t,
+                 kw);
   }
   for (int l : team.share(day.links)) unpack_sum(steps + l, span + l, money);
-  for (int i : team.spare(day.site_terms)) unpack_cone(day, day.site_cones[i], day.vehicle_terms + i, 0, 0);
+  for (int i : team.spare(day.site_terms))
+    unpack_cone(day, day.site_cones[i], day.vehicle_terms + i, 0, 0);
   for (int i : team.share(day.circuit_count())) {
     const Word owner = i % day.circuits * steps + first + i / day.circuits * LANES;
     for (int l = 0; l < LANES; l++)
-      if (lane(day.circuit_cones[i].on, l) > 0) unpack_cone(day, day.circuit_cones[i], call.shape.terms - 1, owner + l, l);
+      if (lane(day.circuit_cones[i].on, l) > 0)
+        unpack_cone(day, day.circuit_cones[i], call.shape.terms - 1, owner + l, l);
   }
 }
 
@@ -116,9 +124,11 @@ APART double unpack_stranded(const Day& day) {
       const TermShape& term = call.shape.term[i];
       if (term.relief != SHARED && term.relief != EACH) continue;
       const Cells cells(day, i, owner);
-      const double floor = day.settings->least_price / term.reliefs() * day.money_unit / day.power_unit;
+      const double floor =
+          day.settings->least_price / term.reliefs() * day.money_unit / day.power_unit;
       for (int k = 0; k < term.reliefs(); k++) {
-        cells.dual[k] = call.adjoint ? -call.d_relief(day.index, owner, k) : larger(call.term[i].price(day.index, owner, k), floor);
+        cells.dual[k] = call.adjoint ? -call.d_relief(day.index, owner, k)
+                                     : larger(call.term[i].price(day.index, owner, k), floor);
         if (!call.adjoint) cells.relief[k] = larger(call.term[i].offset(day.index, owner, k), 0.0);
         cost += cells.dual[k] * cells.relief[k];
       }
@@ -132,6 +142,7 @@ INLINE bool is_hopeless(const Day& day) {
   const Call& call = *day.call;
   double need = 0;
   for (int owner : day.team.share(call.shape.term[0].relief == NONE ? call.shape.fleet : 0))
-    for (int k = 0; k < (day.stays[owner].open ? 0 : call.shape.term[0].size); k++) need = larger(call.term[0].offset(day.index, owner, k), need);
+    for (int k = 0; k < (day.stays[owner].open ? 0 : call.shape.term[0].size); k++)
+      need = larger(call.term[0].offset(day.index, owner, k), need);
   return day.team.max(need) > 0;
 }

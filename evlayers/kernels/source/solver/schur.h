@@ -26,7 +26,7 @@ INLINE void transpose(const Day& day, const Bundle<Lanes>& bundle, Lanes* reduce
         lanes_at(rows + l * stride + j) = Lanes{};
     }
     for (int t = 0; t < width; t++) {
-  UNROLL for (int l = 0; l < LANES; l++) rows[l * stride + skip + t] = lane(reduced[k * width + t], l);
+      for (int l = 0; l < LANES; l++) rows[l * stride + skip + t] = lane(reduced[k * width + t], l);
     }
   }
 }
@@ -40,7 +40,8 @@ INLINE void add_links(const Day& day, const Bundle<Lanes>& bundle, const Lanes* 
       schur_at(day, bundle.step + t, span + l) += cross;
       if (bundle.group >= 0) schur_at(day, span + l, bundle.column + t) += cross;
     }
-    for (int j = k; j < height; j++) schur_at(day, span + l, span + l + j - k) += total(bundle.factor[k * height + j]);
+    for (int j = k; j < height; j++)
+      schur_at(day, span + l, span + l + j - k) += total(bundle.factor[k * height + j]);
     day.sizes[span + l] += total(bundle.rows[k].diagonal);
   }
   day.team.sync();
@@ -59,7 +60,8 @@ APART void eliminate_fleet(const Day& day, double proximal) {
       factor_bundle(day, bundle, proximal, reduced);
       if (!day.count.by_vehicle) transpose(day, bundle, reduced, day.transposed + team.rank * slot);
       for (int t = 0; t < (day.count.by_vehicle ? bundle.width : 0); t++) {
-        Lanes* row = as_lanes(day.reduced + Word(bundle.step + t) * day.schur_stride + bundle.column);
+        Lanes* row =
+            as_lanes(day.reduced + Word(bundle.step + t) * day.schur_stride + bundle.column);
         for (int k = 0; k < day.height; k++) row[k] = reduced[k * bundle.width + t];
       }
     }
@@ -67,8 +69,8 @@ APART void eliminate_fleet(const Day& day, double proximal) {
     for (int member = 0; member < (day.count.by_vehicle ? 0 : count); member++) {
       const Bundle<Lanes>& bundle = day.bundles[first + member];
       const int corner = bundle.column & -TALL, length = bundle.column - corner + bundle.width;
-      add_gram(team, &schur_at(day, corner, corner), day.schur_stride, -1, day.transposed + member * slot,
-               stride_for(length), day.height * LANES, length);
+      add_gram(team, &schur_at(day, corner, corner), day.schur_stride, -1,
+               day.transposed + member * slot, stride_for(length), day.height * LANES, length);
       if (day.links) add_links(day, bundle, day.scratch + member * height * steps);
     }
   }
@@ -91,7 +93,8 @@ APART void join_groups(const Day& day) {
       for (int h = g; h < day.count.groups; h++) {
         const Group& other = day.groups[h];
         if (t >= other.step && t < other.step + other.span)
-          schur_at(day, own, other.column + t - other.step) += step_entry(day, day.step_inverses, t, g, h);
+          schur_at(day, own, other.column + t - other.step) +=
+              step_entry(day, day.step_inverses, t, g, h);
       }
     }
     day.team.sync();
@@ -108,8 +111,10 @@ APART void eliminate_groups(const Day& day) {
     Lanes* joint = day.step_joints + chunk * groups * groups;
     Lanes* inverse = day.step_inverses + chunk * groups * groups;
     for (int i = 0; i < groups * groups; i++) joint[i] = inverse[i];
-    for (int g = 0; g < groups; g++) joint[g * groups + g] += as_lanes(day.direct + day.group_start(g))[chunk];
-    factor_lanes(joint, groups, groups, guard_for(day, order), [=](int g) { return joint[g * groups + g]; });
+    for (int g = 0; g < groups; g++)
+      joint[g * groups + g] += as_lanes(day.direct + day.group_start(g))[chunk];
+    factor_lanes(joint, groups, groups, guard_for(day, order),
+                 [=](int g) { return joint[g * groups + g]; });
     invert_lanes(inverse, joint, groups);
   }
   for (int j : team.share(first_row, order)) schur_at(day, j, j) = day.sizes[j] = 1;
@@ -141,7 +146,8 @@ APART void eliminate_groups(const Day& day) {
     team.sync();
     team.tiles(group.columns, order - group.column, TALL, WIDE, [&](int i, int j) {
       i += group.column, j += group.column;
-      Tile(day.reduced + top + i, stride, day.weighed + top + j, stride, group.span).add_to(&schur_at(day, i, j), stride, -1);
+      Tile(day.reduced + top + i, stride, day.weighed + top + j, stride, group.span)
+          .add_to(&schur_at(day, i, j), stride, -1);
     });
     team.sync();
   }
@@ -153,14 +159,16 @@ APART void factorise(const Day& day, double proximal) {
   proximal *= root(day.dual_size / day.primal_size);
   factor_site(day, proximal);
   fill_triangle(team, day.schur, order, day.schur_stride);
-  if (!day.plain) add_inverse(team, day.schur, day.schur_stride, day.hessian, day.work, day.columns, day.stride);
+  if (!day.plain)
+    add_inverse(team, day.schur, day.schur_stride, day.hessian, day.work, day.columns, day.stride);
   for (int j : team.share(order)) {
     if (day.plain && j < day.columns) schur_at(day, j, j) = day.hessian[j];
     day.sizes[j] = schur_at(day, j, j);
   }
   eliminate_fleet(day, proximal);
   couple(day, day.direct, &Entry<Lanes>::compliance);
-  for (int t : team.share(span)) schur_at(day, t, t) += day.direct[t], day.sizes[t] += day.direct[t];
+  for (int t : team.share(span))
+    schur_at(day, t, t) += day.direct[t], day.sizes[t] += day.direct[t];
   team.sync();
   day.count.by_vehicle ? eliminate_groups(day) : join_groups(day);
   factor(team, day.schur, order, day.schur_stride, guard_for(day, order), day.sizes);
@@ -175,7 +183,8 @@ INLINE void solve_by_group(const Day& day, double* sums) {
       const Group group = day.groups[g];
       for (int t : day.team.share(day.count.span)) {
         double& value = sums[day.group_start(g) + t];
-        if (t >= group.step && t < group.step + group.span) move(day.packed[group.column + t - group.step], value);
+        if (t >= group.step && t < group.step + group.span)
+          move(day.packed[group.column + t - group.step], value);
         else value = 0;
       }
     }
@@ -192,9 +201,12 @@ INLINE void solve_by_vehicle(const Day& day, double* sums, double* spare) {
   const int groups = day.count.groups, stride = day.schur_stride;
   auto solve_steps = [&](double* out) {
     for (int chunk : team.share(day.chunks)) {
-      auto load = [&](double* of, int g) -> Lanes& { return as_lanes(of + day.group_start(g))[chunk]; };
+      auto load = [&](double* of, int g) -> Lanes& {
+        return as_lanes(of + day.group_start(g))[chunk];
+      };
       for (int g = 0; g < groups; g++) load(out, g) = load(sums, g);
-      solve_lanes(day.step_joints + chunk * groups * groups, groups, groups, [&](int g) -> Lanes& { return load(out, g); });
+      solve_lanes(day.step_joints + chunk * groups * groups, groups, groups,
+                  [&](int g) -> Lanes& { return load(out, g); });
     }
     team.sync();
   };
@@ -210,7 +222,8 @@ INLINE void solve_by_vehicle(const Day& day, double* sums, double* spare) {
     const double* loads = spare + day.group_start(g);
     for (int j : team.share(group.column / LANES, (group.column + group.columns) / LANES)) {
       Lanes sum{};
-      for (int t = group.step; t < group.step + group.span; t++) sum -= loads[t] * as_lanes(day.reduced + Word(t) * stride)[j];
+      for (int t = group.step; t < group.step + group.span; t++)
+        sum -= loads[t] * as_lanes(day.reduced + Word(t) * stride)[j];
       as_lanes(day.packed)[j] = sum;
     }
   }
@@ -236,7 +249,8 @@ INLINE void solve_by_vehicle(const Day& day, double* sums, double* spare) {
 template <class Before, class After>
 INLINE void solve_newton(const Day& day, Before before, After after) {
   const Team& team = day.team;
-  for (int b : team.share(day.count.bundles)) before(day.bundles[b]), answer_bundle<true>(day, day.bundles[b]);
+  for (int b : team.share(day.count.bundles))
+    before(day.bundles[b]), answer_bundle<true>(day, day.bundles[b]);
   day.for_site_cones([](auto& cone) { answer_cone(cone, true); });
   for (int j : team.share(day.sums)) day.push[j] = -day.site_residual[j], day.d_site_dual[j] = 0;
   couple(day, day.d_site_dual, &Entry<Lanes>::d_power);
@@ -246,7 +260,8 @@ INLINE void solve_newton(const Day& day, Before before, After after) {
   solve_site(day, day.d_site);
   for (int j : team.share(day.sums)) day.d_site_dual[j] += day.uncoupled[j] - day.d_site[j];
   team.sync();
-  if (!day.count.groups) substitute(team, day.schur, day.count.order, day.schur_stride, day.d_site_dual);
+  if (!day.count.groups)
+    substitute(team, day.schur, day.count.order, day.schur_stride, day.d_site_dual);
   else if (day.count.by_vehicle) solve_by_vehicle(day, day.d_site_dual, day.d_site);
   else solve_by_group(day, day.d_site_dual);
   for (int j : team.share(day.sums)) day.d_site[j] = day.push[j] + day.d_site_dual[j];
@@ -254,5 +269,6 @@ INLINE void solve_newton(const Day& day, Before before, After after) {
   solve_site(day, day.d_site);
   apply_site_rows(day, day.d_site);
   day.for_site_cones([](auto& cone) { answer_cone(cone, false); });
-  for (int b : team.share(day.count.bundles)) answer_bundle<false>(day, day.bundles[b]), after(day.bundles[b]);
+  for (int b : team.share(day.count.bundles))
+    answer_bundle<false>(day, day.bundles[b]), after(day.bundles[b]);
 }

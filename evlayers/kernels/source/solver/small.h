@@ -28,15 +28,15 @@ INLINE void dots(const Lanes* rows, int stride, int count, int length, X x, Take
     Lanes sums[N][WAYS] = {};
     int t = 0;
     for (; t + WAYS <= length; t += WAYS) {
-  UNROLL for (int way = 0; way < WAYS; way++) {
+      for (int way = 0; way < WAYS; way++) {
         const Lanes value = x(t + way);
-        UNROLL for (int i = 0; i < N; i++) sums[i][way] += row[i * stride + t + way] * value;
+        for (int i = 0; i < N; i++) sums[i][way] += row[i * stride + t + way] * value;
       }
     }
     if (t < length) {
-      UNROLL for (int i = 0; i < N; i++) sums[i][0] += row[i * stride + t] * x(t);
+      for (int i = 0; i < N; i++) sums[i][0] += row[i * stride + t] * x(t);
     }
-    UNROLL for (int i = 0; i < N; i++) take(k + i, WAYS > 1 ? sums[i][0] + sums[i][WAYS - 1] : sums[i][0]);
+    for (int i = 0; i < N; i++) take(k + i, WAYS > 1 ? sums[i][0] + sums[i][WAYS - 1] : sums[i][0]);
   });
 }
 
@@ -47,10 +47,10 @@ INLINE void combine(const Lanes* rows, int stride, int count, int length, Weight
     constexpr int N = decltype(chunk)::size;
     const Lanes* row = rows + Word(k) * stride;
     Lanes weights[N];
-    UNROLL for (int i = 0; i < N; i++) weights[i] = filled<Lanes>(weight(k + i));
+    for (int i = 0; i < N; i++) weights[i] = filled<Lanes>(weight(k + i));
     for (int t = 0; t < length; t++) {
       Lanes sum = weights[0] * row[t];
-      UNROLL for (int i = 1; i < N; i++) sum += weights[i] * row[i * stride + t];
+      for (int i = 1; i < N; i++) sum += weights[i] * row[i * stride + t];
       add(t, sum);
     }
   });

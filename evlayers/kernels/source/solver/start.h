@@ -28,12 +28,12 @@ APART void start_cone(Cone<V>& cone, double barrier) {
   const int size = cone.size;
   const V need =
       cone.place == DIAGONAL ? V{} : most_of_rows(cone, [](auto& r) { return r.offset; });
-  cone.temperature = cone.d_temperature = cone.d_margin = cone.alpha = cone.beta = V{};
+  forget_step(cone);
+  cone.temperature = cone.alpha = cone.beta = V{};
   cone.margin = filled<V>(1.0);
   for (int k = 0; k < size; k++) {
     Row<V>& r = rows[k];
-    r.dual = r.slack = r.relief = r.relief_dual = r.d_dual = r.d_slack = r.d_relief =
-        r.d_relief_dual = V{};
+    r.dual = r.slack = r.relief = r.relief_dual = V{};
     if (cone.kind != FREE) r.slack = r.value - r.offset;
     if (cone.bounded() && k < cone.reliefs)
       r.relief_dual = larger(r.price, 0.1), r.relief = larger(barrier / r.relief_dual, 0.2 * need);
@@ -111,7 +111,7 @@ APART void start(Day& day, double barrier, bool warm) {
   couple(day, day.site, &Entry<Lanes>::power);
   apply_site_rows(day, day.site);
   for (int j : team.share(day.sums)) day.site_dual[j] = day.curvature[j] * day.site[j];
-  settle(
+  set_iterate(
       day, [&](Bundle<Lanes>&) { return primal.lanes + primal.one; },
       [&](auto& cone) { start_cone(cone, barrier); });
   add_site_columns(day, day.site_dual, -1, false);
