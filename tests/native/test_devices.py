@@ -7,7 +7,8 @@ from torch.overrides import TorchFunctionMode
 
 import evlayers as ev
 from evlayers import devices
-from evlayers.backends.native import settings
+from evlayers.backends.native import mehrotra, settings
+from evlayers.sets import base
 from tests.launches import Launches
 from tests.sets.samples import sample
 from tests.sets.table import close, rows
@@ -41,7 +42,8 @@ def flagship(days):
 
 
 @native_rows
-def test_a_training_step_stays_on_the_device_with_launches_that_do_not_grow(row):
+def test_a_training_step_stays_on_the_device_with_launches_that_do_not_grow(row, monkeypatch):
+    monkeypatch.setattr(mehrotra, "_FIRST_READING", 1)  # meta tensors are slow
     counts = []
     for days in (sample(days=2, vehicles=3), sample(days=6, vehicles=9)):
         layer, days = row.layer(days, "native").to("meta"), days.to("meta")
@@ -54,7 +56,8 @@ def test_a_training_step_stays_on_the_device_with_launches_that_do_not_grow(row)
     assert counts[0] == counts[1]
 
 
-def test_the_host_waits_at_most_once_an_iteration():
+def test_the_host_waits_at_most_once_an_iteration(monkeypatch):
+    monkeypatch.setattr(base, "has_values", lambda _: False)  # it looks only on the CPU
     days = workdays(6, 8, 24)
     layer = flagship(days)
     layer.tolerance = 1e-6  # as in training, where the backward pass takes no further steps

@@ -87,7 +87,7 @@ LEAST_PRICE = 1e-7
 SHARP_TOLERANCE = 1e-8
 POLISH_STEPS, POLISHED_GAP, POLISH_SLIP = 8, 1e-12, 1e3
 
-# For gradients no row is stiffer than this, or softer than its reciprocal: rounding would take over.
+# For gradients no row is stiffer than this, or softer than its reciprocal, or rounding takes over.
 STIFFEST = 1e8
 
 # Rounds of iterative refinement that take the regularisation out of the gradients.
