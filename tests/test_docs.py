@@ -60,15 +60,17 @@ def test_the_examples_of_a_page_run_in_order(page, desk, tmp_path):
 
 @pages_with("toml")
 def test_config_examples_are_valid(page):
-    flagship = ev.load_config(ROOT / "configs" / "workplace.toml")
     for _, code in blocks(page, "toml"):
         changes = tomllib.loads(code)
-        assert changes and flagship.updated(changes) != flagship
+        name = "overnight" if changes.keys() & {"control", "building", "emissions"} else "workplace"
+        config = ev.load_config(ROOT / "configs" / f"{name}.toml")
+        assert changes and config.updated(changes) != config
 
 
-def test_ci_runs_the_readmes_test_command():
-    commands = [code.strip() for _, code in blocks(PAGES[0], "bash") if "pytest" in code]
-    assert commands[0].splitlines()[0] in (ROOT / ".ci" / "run").read_text().replace(" -q", "")
+def test_ci_runs_the_readmes_first_two_commands_as_written():
+    (_, job), (_, tests), *_ = blocks(PAGES[0], "bash")
+    assert "evlayers demo" in job and "pytest" in tests
+    assert f"\n{job}{tests}" in (ROOT / ".ci" / "run").read_text().replace(" || exit", "")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,6 +1,6 @@
 """Train and evaluate the shipped configs, and write docs/results.md.
 
-Run: python training/results.py --sessions FILE --prices FILE
+Run: python training/results.py --sessions FILE --prices FILE --real-time FILE --garages FILE FILE
 
 Each experiment's figures are kept in --keep, so `--only NAME...` repeats some and reuses the rest.
 """
@@ -10,11 +10,14 @@ import json
 import time
 import warnings
 from collections.abc import Iterable
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import evlayers as ev
+from evlayers.control.price_outlook import PriceFit
+from evlayers.control.rules import RULES
 
 ROOT = Path(__file__).parents[1]
 Figures = dict[str, Any]
@@ -27,139 +30,171 @@ def learning(kind: str, *names: str, **table: str) -> Figures:
     return FIXED | NO_FORECAST | {kind: {"learn": names, "context": names, **table}}
 
 
-# Each changes the flagship's [model]. A parameter learned alone has its network.
+# Each changes the [model] of workplace.toml. A parameter learned alone has its network.
 ABLATIONS = {
-    "rho": ("ρ, of a ball in place of the ellipsoid", learning("price", "rho", set="ball")),
+    "rho": ("ρ, of a ball", learning("price", "rho", set="ball")),
     "R": ("R", learning("price", "diagonal")),
     "gamma": ("γ", learning("presence", "gamma")),
-    "weights": ("the weights", learning("presence", "weights")),
-    "shifts": ("the shifts", learning("presence", "arrival", "departure")),
-    "need": ("the energy bound", learning("energy", "high")),
-    "forecast": ("the price forecast", FIXED),
-    "constants": ("the sets, no networks", NO_FORECAST | {kind: {"context": []} for kind in FIXED}),
+    "weights": ("weights", learning("presence", "weights")),
+    "shifts": ("shifts", learning("presence", "arrival", "departure")),
+    "need": ("energy bound", learning("energy", "high")),
+    "forecast": ("price forecast", FIXED),
+    "constants": ("sets, no networks", NO_FORECAST | {kind: {"context": []} for kind in FIXED}),
 }
-SITES = ("workplace", "rolling", "cvar", "small_workplace", "small_rolling", "depot")
-EXPERIMENTS = (*SITES, *ABLATIONS)
+BILLED = ("monthly", "overnight", "realtime")
+SEEDS = {"overnight_1": 1, "overnight_2": 2}
+DAILY = ("workplace", "rolling", "cvar", "small_workplace", "small_rolling", "depot")
+EXPERIMENTS = (*BILLED, *SEEDS, *DAILY, *ABLATIONS)
 SMALL_SHARE = 0.35
+NOT_RUN = "Not run."
+
+
+def files_of(name: str, arguments: argparse.Namespace) -> list[Path | None] | None:
+    """An experiment's sessions and prices; None if they were not given."""
+    if name.startswith("overnight"):
+        return arguments.garages
+    if name == "realtime":
+        return arguments.real_time and [arguments.sessions, arguments.real_time]
+    return [arguments.sessions, None if name in ("monthly", "depot") else arguments.prices]
 
 
 def measure(name: str, arguments: argparse.Namespace) -> Figures:
     """One experiment's evaluation on its test days."""
-    stem = "workplace" if name in ABLATIONS else name.removeprefix("small_")
+    stem = "workplace" if name in ABLATIONS else name.removeprefix("small_").partition("_")[0]
     config = ev.load_config(ROOT / "configs" / f"{stem}.toml").updated(arguments.changes)
+    config = config.updated({"training": {"seed": SEEDS.get(name, 0)}})
     if name in ABLATIONS:
         config = config.updated({"model": ABLATIONS[name][1]})
+    (log, priced), zone = files_of(name, arguments), config.site.timezone
+    prices = priced and ev.read_prices(priced, site_timezone=zone)
     if name == "depot":
-        sessions, prices = ev.generate("depot").read()[0], None
+        sessions = ev.generate("depot").read()[0]
     else:
-        sessions = ev.read_sessions(arguments.sessions, site_timezone=config.site.timezone)
-        prices = ev.read_prices(arguments.prices, site_timezone=config.site.timezone)
+        sessions = ev.read_sessions(log, site_timezone=zone)
     if name.startswith("small_"):
         frame = sessions.frame.sample(frac=SMALL_SHARE, random_state=0).sort_index()
         nobody = frame["driver"].where(frame["row"] < 0)
         sessions = replace(sessions, frame=frame.assign(driver=nobody).reset_index(drop=True))
     started = time.process_time()
     run = ev.train(config, sessions, prices)
-    figures = {"seconds": time.process_time() - started, "caps": run.caps}
+    figures = {"seconds": time.process_time() - started}
+    if name in BILLED:
+        ev.save_run(run, arguments.keep / name, overwrite=True)
+    if name == "realtime":
+        run.control.policies.update(without_parts(run.control.policies["learned"]))
     figures |= ev.evaluate(run, sessions, prices).summary()
     if name == "workplace":
         figures["alone"] = ev.evaluate(run, sessions, prices, sharing=False).summary()
-    if name == "cvar":
-        days = ev.build_days(sessions, prices, config.site.build())
-        test = days.between(run.split.test_from, None).batch()
-        layer = ev.ChargingLayer(shortfall_price=config.costs.shortfall_price)
-        plan = layer(test.actual.replace(price=test.expected.price))
-        figures["informed"] = float(ev.losses.cvar(ev.replay(plan, test.actual).cost, 0.9))
     return figures
 
 
+def without_parts(learned: Any) -> dict[str, Any]:
+    """The learned planner, with its price set shrunk to a point, and then also held still."""
+    point = deepcopy(learned)
+    point.settings["rho"] = 0.0
+    still = deepcopy(point)
+    still.prices.fit = PriceFit()
+    return {"learned, ρ = 0": point, "learned, ρ = 0, fixed centre": still}
+
+
 def table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
-    names = list(header)
-    lines = [names, ["---", *["--:"] * (len(names) - 1)], *rows]
+    lines = [names := list(header), ["---", *["--:"] * (len(names) - 1)], *rows]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
-def gap(figures: Figures, policy: str) -> str:
-    """A policy's mean cost above the learned one's."""
+def gap(figures: Figures, policy: str, in_percent: bool = False) -> str:
+    """A policy's mean cost above the learned one's, with its interval."""
     found = figures["differences"][policy].get("learned")
     if found is None or found["low"] is None:
         return ""
-    return "{mean:+.2f} ({low:+.2f} to {high:+.2f})".format(**found)
+    unit = cost(figures, policy) / 100 if in_percent else 1
+    mean, low, high = (found[key] / unit for key in ("mean", "low", "high"))
+    return f"{mean:+.2f}{'%' * in_percent} ({low:+.2f} to {high:+.2f})"
 
 
 def cost(figures: Figures, policy: str, key: str = "mean_cost") -> float:
     return figures["policies"][policy][key]
 
 
-def policies(figures: Figures) -> str:
-    header = ("policy", "mean cost", "above learned (95%)", "CVaR 90%", "bill", "peak kW", "unmet")
-    cells = "{mean_cost:.2f};{gap};{cvar:.2f};{bill:.2f};{peak_kw:.1f};{unmet_share:.1%}"
+def best_rule(figures: Figures) -> str:
+    rules = [*RULES, "earliest_deadline"]
+    return min((n for n in figures["policies"] if n in rules), key=lambda n: cost(figures, n))
+
+
+def billed(figures: Figures) -> str:
+    header = "policy", "total", "demand", "unmet", "left short", "saving taken"
+    cells = "{total_cost:,.0f};{demand_cost:,.0f};{unmet_cost:,.0f};{short:.1%};{saving_share:.0%}"
     rows = [
-        (f"`{name}`", *cells.format(gap=gap(figures, name), **found).split(";"))
-        for name, found in figures["policies"].items()
+        (f"`{name}`", *cells.format(short=one["left_short"] / one["visits"], **one).split(";"))
+        for name, one in figures["policies"].items()
     ]
-    rivals = [name for name in figures["policies"] if name != "oracle"]
-    coverage = ", ".join(f"`{name}` {share:.0%}" for name, share in figures["coverage"].items())
-    notes = [
-        "{days} test days, {first_day} to {last_day}.".format(**figures),
-        f"The cheapest short of the oracle is `{min(rivals, key=lambda n: cost(figures, n))}`.",
-        f"The tuned cap is {figures['caps']['tuned_cap']:.0f} kW.",
-        f"Days whose prices lay in the price set: {coverage}." if coverage else "",
-        f"Days not solved: {sum(found['failed_days'] for found in figures['policies'].values())}.",
-        f"Training, baselines included, took {figures['seconds']:.0f} s of processor time.",
-    ]
-    return f"{table(header, rows)}\n\n" + "\n".join(filter(None, notes))
+    return f"{table(header, rows)}\n\n{verdict(figures)}"
 
 
-def targets(found: dict[str, Figures]) -> str:
-    rows = []
-    for name, key, rival, wanted in (
-        ("workplace", "mean_cost", "tuned_cap", 0.02),
-        ("workplace", "mean_cost", "grid", 0.03),
-        ("rolling", "mean_cost", "tuned_cap", 0.06),
-        ("cvar", "cvar", "uncontrolled", 0.10),
-        ("cvar", "mean_cost", "uncontrolled", 0.0),
-    ):
-        if name in found:
-            saved = 1 - cost(found[name], "learned", key) / cost(found[name], rival, key)
-            what = f"`{name}.toml`: {'CVaR' if key == 'cvar' else 'mean cost'} below `{rival}`"
-            verdict = "met" if saved >= wanted else "**missed**"
-            rows.append((what, f"{wanted:.0%}", f"{saved:.1%}", verdict))
-    return table(("`learned`", "target", "measured", ""), rows)
+def risky(figures: Figures) -> str:
+    header = "policy", "mean a day", "CVaR 90%", "left short"
+    cells = "{mean_cost:.2f};{cvar:.2f};{short:.1%}"
+    rows = [
+        (f"`{name}`", *cells.format(short=one["left_short"] / one["visits"], **one).split(";"))
+        for name, one in figures["policies"].items()
+        if name not in ("moving_cap", "timer")  # without a demand charge, these repeat others
+    ]
+    return f"{table(header, rows)}\n\n{verdict(figures)}"
+
+
+def verdict(figures: Figures) -> str:
+    rule = best_rule(figures)
+    return (
+        "{first_day} to {last_day}. ".format(**figures)
+        + f"`learned` saves {gap(figures, rule, True)} on the best rule, `{rule}`, and "
+        f"{gap(figures, 'grid', True)} on `grid`. Training took {figures['seconds']:.0f} s."
+    )
+
+
+def daily(found: dict[str, Figures]) -> str:
+    names = "uncontrolled", "nominal", "classical", "grid", "learned", "oracle"
+    rows = [
+        (
+            f"`{name}`",
+            *(f"{cost(found[name], policy):.2f}" for policy in names),
+            gap(found[name], best_rule(found[name])),
+        )
+        for name in DAILY
+        if name in found
+    ]
+    return table(("config", *names, "saved on the best rule"), rows) if rows else NOT_RUN
 
 
 def ablation(found: dict[str, Figures]) -> str:
     labels = {name: label for name, (label, _) in ABLATIONS.items()} | {"workplace": "all"}
     rows = [
-        (
-            label,
-            *(f"{cost(found[name], p):.2f}" for p in ("grid", "learned")),
-            gap(found[name], "grid"),
-        )
+        (label, f"{cost(found[name], 'learned'):.2f}", gap(found[name], "grid"))
         for name, label in labels.items()
         if name in found
     ]
-    return table(("learned", "start (`grid`)", "after training", "saved (95%)"), rows)
+    return table(("learned", "cost", "saved on `grid`"), rows) if rows else NOT_RUN
 
 
-def page(found: dict[str, Figures]) -> str:
-    parts = dict.fromkeys((*SITES, "alone", "informed"), "Not run.")
-    parts |= {name: policies(found[name]) for name in SITES if name in found}
+def page(found: dict[str, Figures], acnsim: Path) -> str:
+    parts = dict.fromkeys((*BILLED, "seeds", "alone", "acnsim"), NOT_RUN)
+    for name in found.keys() & BILLED:
+        parts[name] = (risky if name == "realtime" else billed)(found[name])
+    if seeds := [found[name] for name in SEEDS if name in found]:
+        parts["seeds"] = " and ".join(gap(each, "grid", True) for each in seeds) + "."
     if "workplace" in found:
-        alone = found["workplace"]["alone"]
-        parts["alone"] = ", ".join(f"`{p}` {cost(alone, p):.2f}" for p in ("grid", "learned")) + "."
-    if "cvar" in found:
-        parts["informed"] = f"{found['cvar']['informed']:.2f}."
+        parts["alone"] = f"{cost(found['workplace']['alone'], 'learned'):.2f}."
+    if acnsim.exists():
+        parts["acnsim"] = acnsim.read_text(encoding="utf-8").strip()
     template = Path(__file__).with_name("results_template.md").read_text(encoding="utf-8")
-    return template.format(
-        **parts, targets=targets(found), ablation=ablation(found), share=SMALL_SHARE
-    )
+    return template.format(**parts, daily=daily(found), ablation=ablation(found), share=SMALL_SHARE)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sessions", type=Path, required=True)
-    parser.add_argument("--prices", type=Path, required=True)
+    parser.add_argument("--sessions", type=Path, required=True, help="of the workplace")
+    parser.add_argument("--prices", type=Path, required=True, help="for the separate days")
+    parser.add_argument("--real-time", type=Path, help="five-minute prices")
+    parser.add_argument("--garages", type=Path, nargs=2, help="their sessions and prices")
     parser.add_argument("--out", type=Path, default=ROOT / "docs" / "results.md")
     parser.add_argument("--keep", type=Path, default=Path("runs", "results"))
     parser.add_argument("--only", nargs="*", choices=EXPERIMENTS, default=EXPERIMENTS)
@@ -170,10 +205,12 @@ def main() -> None:
     arguments.keep.mkdir(parents=True, exist_ok=True)
     files = {name: arguments.keep / f"{name}.json" for name in EXPERIMENTS}
     for name in arguments.only:
-        print(name, flush=True)
-        files[name].write_text(json.dumps(measure(name, arguments)))
+        given = files_of(name, arguments) is not None
+        print(name if given else f"{name}: skipped, as its files are not given", flush=True)
+        if given:
+            files[name].write_text(json.dumps(measure(name, arguments)))
     found = {name: json.loads(file.read_text()) for name, file in files.items() if file.exists()}
-    arguments.out.write_text(page(found), encoding="utf-8")
+    arguments.out.write_text(page(found, arguments.keep / "acnsim.md"), encoding="utf-8")
 
 
 if __name__ == "__main__":

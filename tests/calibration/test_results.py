@@ -3,6 +3,8 @@ import runpy
 from pathlib import Path
 
 import evlayers as ev
+from evlayers.control.rules import RULES
+from tests.control import sites
 
 SCRIPT = Path(__file__).parents[2] / "training" / "results.py"
 
@@ -20,4 +22,12 @@ def test_the_results_page_is_made_of_the_kept_figures(tmp_path, monkeypatch):
     for name in ("workplace", "gamma", "cvar", "small_workplace"):
         figures = json.loads((tmp_path / f"{name}.json").read_text())
         assert f"| {figures['policies']['learned']['mean_cost']:.2f} |" in page
-    assert page.count("Not run.") == 3
+    assert page.count("Not run.") == 5
+
+
+def test_a_site_through_time_is_shown_beside_its_best_rule():
+    figures = ev.evaluate(sites.trained(), *sites.data()).summary() | {"seconds": 1}
+    page = runpy.run_path(str(SCRIPT))["page"]({"monthly": figures}, Path("none"))
+    totals = {name: found["total_cost"] for name, found in figures["policies"].items()}
+    assert f"| `learned` | {totals['learned']:,.0f} |" in page
+    assert f"the best rule, `{min(RULES, key=totals.get)}`" in page
