@@ -3,7 +3,9 @@
 import codecs
 import math
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -164,6 +166,10 @@ def load_config(path: str | os.PathLike[str]) -> Config:
         hint = "; write a path with / or in 'single quotes'" * any(
             word in str(error) for word in ("Unescaped", "hex value")
         )
+        if (at := re.search(r"line (\d+), column (\d+)", str(error))) and not hint:
+            line = _decoded(content).split("\n")[int(at[1]) - 1]
+            if not (letter := line[int(at[2]) - 1 :][:1]).isascii():  # as pasted from a document
+                hint = f"; retype the {unicodedata.name(letter, 'character').lower()} there"
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
     config = _checked(values, str(path))
     for name, table in config.data_tables.items():

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from evlayers.cli import main
+from evlayers.config.file import load_config
 from evlayers.data.readers import read_prices
 from evlayers.errors import InputError
 from tests.readers.cases import inspect, lines, minutes, prices, sessions, utc
@@ -246,6 +247,12 @@ LAYOUTS = {
         [f"01/15/2024,{ONE_ROW}"],
     ),
     "aligned columns": by_hour("date        hour  price", "2024-01-15  {1:4}  {p}"),
+    "single spaces": by_hour("", "2024-01-15 {0:02}:00 {p}"),
+    "times as columns": f"zone,{','.join(HOURS)}\nNL,{ONE_ROW}\n",
+    "names without a colon": lines(
+        "Date," + ",".join(f"{h:02}00" for h in range(1, 25)), [f"01/15/2024,{ONE_ROW}"]
+    ),
+    "fields": json.dumps({"fields": [{"name": "time"}, {"name": "price"}], "data": PAIRS}),
     "no colon": by_hour("Date,Time,price", "20240115,{0:02}00,{p}"),
     "a wider table above": by_hour(
         "Meter id;Start date;End date;Unit;Type\n1;2024-01-15;2024-01-16;x;y\nTime;Value",
@@ -289,3 +296,67 @@ def test_a_column_of_lengths(write, name, form):
     starts = {"00:00": 120, "02:00": 15, "02:15": 45, "03:00": 180}
     rows = [f"2024-01-15T{time}Z,{form.format(length)},30" for time, length in starts.items()]
     assert minutes(prices(write(lines(f"start,{name},LMP", rows))).frame) == [120, 15, 45, 180]
+
+
+@pytest.mark.parametrize(
+    "document",
+    [
+        {"start": "2024-01-14T23:00Z", "prices": DAY},
+        {
+            "timeInterval": {"start": "2024-01-14T23:00Z", "end": "2024-01-15T23:00Z"},
+            "resolution": "PT60M",
+            "Point": [{"position": n, "price": price} for n, price in enumerate(DAY, 1)],
+        },
+    ],
+)
+def test_periods_that_count_from_a_moment(write, document):
+    frame = prices(write(json.dumps(document | {"meta": {"unit": "EUR/MWh"}}))).frame
+    assert utc(frame["start"])[:2] == ["2024-01-14 23:00", "2024-01-15 00:00"]
+    assert (frame["forecast"] * 1000).round().tolist() == DAY and set(minutes(frame)) == {60}
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_quarters_of_numbered_hours(write, wide):
+    names, values = [f"H{q // 4 + 1}Q{q % 4 + 1}" for q in range(100)], list(map(str, range(100)))
+    text = lines("Date,Period,Price", map("2025-10-26,{},{}".format, names, values))
+    if wide:
+        text = lines(f"Date,{','.join(names)}", [f"2025-10-26,{','.join(values)}"])
+    frame = prices(write(text), timezone="Europe/Madrid", unit="EUR/kWh").frame
+    assert frame["forecast"].tolist() == list(range(100)) and set(minutes(frame)) == {15}
+    assert utc(frame["start"])[0] == "2025-10-25 22:00"
+
+
+def test_a_price_that_is_dated_in_standard_time_by_definition(write):
+    path = write(by_hour("Date,Hour,HOEP", "2024-07-15,{1},{p}"))
+    reading = prices(path, timezone="America/Toronto")
+    assert utc(reading.frame["start"])[0] == "2024-07-15 05:00" and "HOEP" in reading.warnings[0]
+    reading = prices(path, files={path.name: {"timezone": "America/Toronto"}})
+    assert utc(reading.frame["start"])[0] == "2024-07-15 04:00"
+
+
+def test_gmt_in_a_british_summer_is_doubted(write):
+    path = write("start,end,kWh\n2024-07-15 08:00 GMT,2024-07-15 12:00 GMT,5\n")
+    reading = sessions(path, timezone="Europe/London")
+    assert utc(reading.frame["arrival"]) == ["2024-07-15 08:00"] and "GMT" in reading.warnings[0]
+    reading = sessions(path, files={path.name: {"timezone": "Europe/London"}})
+    assert utc(reading.frame["arrival"]) == ["2024-07-15 07:00"]
+
+
+def test_a_log_whose_arrivals_creep_from_day_to_day_is_no_meter(write, capsys):
+    rows = [f"2024-01-1{d}T0{d}:00Z,2024-01-1{d}T1{d}:00Z,5" for d in range(1, 7)]
+    assert inspect(capsys, write(lines("start,end,kWh", rows)))["kind"] == "sessions"
+
+
+def test_a_name_with_another_kind_of_space_is_the_same_station(write):
+    names = ["Bay 1", "Bay\xa01", "Bay\t1", "Bay\xa02"]
+    rows = [f"{n},2024-01-1{d}T08:00Z,2024-01-1{d}T12:00Z,5" for d, n in enumerate(names)]
+    found = sessions(write(lines("station,start,end,kWh", rows))).frame["station"]
+    assert found.tolist() == ["Bay 1", "Bay 1", "Bay 1", "Bay\xa02"]
+
+
+@pytest.mark.parametrize(
+    ("value", "named"), [('\xa0"UTC"', "no-break space"), ("\u201cUTC\u201d", "left double quot")]
+)
+def test_a_pasted_character_in_a_config_is_named(write, value, named):
+    with pytest.raises(InputError, match=f"line 2.*retype the {named}"):
+        load_config(write(f"[site]\ntimezone = {value}\n", "site.toml"))

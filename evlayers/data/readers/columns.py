@@ -218,6 +218,8 @@ class Columns:
         if fitting:
             advice = f"If it is one of {listing(fitting, 8)}" if fitting[1:] else "If it is there"
             advice += f", name it as in {hint('columns', f'{role}={fitting[0]}')}"
+        elif empty := [name for name in self.free[:100] if self.table.sample(name).empty]:
+            advice += f": there are no values in {listing(empty, 8)}"
         nameless = "no header, and " * self.table.nameless
         return self.table.error(
             f"found {nameless}no column with {what} among {listing(self.table.cells)}. "

@@ -123,8 +123,10 @@ def read_delimited(name: str, data: bytes, options: Options) -> Table:
     if found is None or len(found[1].names) == 1:
         others = ((mark, _dialect(head, mark)) for mark in ",;\t|~^#")
         marks = [mark for mark, other in others if other and other[1].score > 4]
-        if not marks and not options.separator and len(re.findall(r"\S  +\S", head[:5000])) > 2:
-            data = re.sub(rb"  +", b"\t", re.sub(rb"(?m)^ +", b"", data))  # aligned columns
+        aligned = len(re.findall(r"\S  +\S", head[:5000])) > 2
+        spaced = aligned or len(re.findall(r"(?m)^\d.* -?\d[\d.,]*\s*$", head[:5000])) > 2
+        if spaced and not marks and not options.separator:
+            data = re.sub(rb"  +" if aligned else b" ", b"\t", re.sub(rb"(?m)^ +", b"", data))
             return read_delimited(name, data, options.model_copy(update={"separator": "\t"}))
         advice = "Save it as CSV, with a row of names"
         if marks:

@@ -39,7 +39,7 @@ def read_json(name: str, data: bytes, options: Options) -> list[Table]:
     if not lists:
         raise InputError(f"{name}: found no list of records in this JSON")
     chosen, used = _choose(name, lists, options.selected)
-    fields = document.values() if isinstance(document, dict) else []
+    fields = _flatten(_facts(document)).values() if isinstance(document, dict) else []
     left = options.model_copy(update={"select": [t for t in options.selected if t not in used]})
     tables = []
     for place in chosen:
@@ -94,7 +94,8 @@ def _records(node: Any, place: Place, above: Record) -> Iterator[tuple[Place, Re
         # The name in a list of sites is the site's name, and must not pass for the row's own.
         owner = place[-1].removesuffix("s") if place else "parent"
         cells = {f"{owner} {f}" if f in ("id", "name") else f: v for f, v in node.items()}
-        above = _with_parents({f: v for f, v in cells.items() if _is_cell(v)}, above)
+        cells = {f: v for f, v in _facts(cells).items() if _is_cell(v) or concepts(f) & _WHEN}
+        above = _with_parents(_flatten(cells), above)
         lists = {f: v for f, v in node.items() if isinstance(v, list) and v and not _nests(v)}
         lists = {f: v for f, v in lists.items() if not isinstance(v[0], dict)}
         if len(lists) > 1 and len(set(map(len, lists.values()))) == 1:  # a list for each column
@@ -124,6 +125,8 @@ def _plain(node: Any) -> Any:
         return node
     for field in (field for field, rows in node.items() if _is_grid(rows)):
         names = next((node[f] for f in ("columns", "fields", "headers") if f in node), None)
+        if isinstance(names, list):
+            names = [name.get("name") if isinstance(name, dict) else name for name in names]
         if isinstance(names, list) and all(isinstance(name, str) for name in names):
             rows = [dict(zip(names, row, strict=False)) for row in node[field]]
             if isinstance(index := node.get("index"), list) and len(index) == len(rows):
@@ -137,6 +140,15 @@ def _plain(node: Any) -> Any:
     if all(at.isdigit() and not _DATE.match(at) for at in rows[0]):  # a column under each name
         return [{name: column[at] for name, column in node.items()} for at in rows[0]]
     return rows if _has_date(rows[0]) else node
+
+
+def _facts(node: Record) -> Record:
+    """What a node says beside its tables."""
+    return {
+        f: v
+        for f, v in node.items()
+        if _is_cell(v) or (_is_flat(v) and not _nests(v) and len(v) < 12)
+    }
 
 
 def _is_flat(node: Any) -> bool:

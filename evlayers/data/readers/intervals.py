@@ -274,6 +274,9 @@ class Intervals:
         else:
             step = self._period_minutes(name, seen.max()) * MINUTE
             since = passed * step
+        if (dates.clock > 0 * HOUR).any() and pd.Series(dates.wall[at]).duplicated().any():
+            start = np.where(rows, self.clock.place(dates, self.names[self.role])[0], NO_TIME)
+            return start + since, start + since + step, np.isnat(dates.wall + since), rows & False
         # Some markets number hours by the clock, and some count those that have passed.
         by_clock = self._instants(replace(dates, clock=since), rows)
         if (skipped := rows & np.isnat(by_clock)).any():  # numbered by its end, on the new clock
@@ -315,6 +318,10 @@ class Intervals:
         """The length of a period, from how many make a day of 23 to 25 hours."""
         if self.options.step_minutes:
             return self.options.step_minutes
+        if names := self.columns.used.get("duration"):
+            hours = np.unique(read_hours(self.table, names[0]))
+            if len(hours) == 1 and 0 < hours[0] <= 1:
+                return round(hours[0] * 60)
         if "hour" in concepts(name) and last <= 25:
             return 60
         for minutes in (60, 30, 15, 5):

@@ -10,13 +10,17 @@ from evlayers.data.readers.vocabulary import concepts, words
 
 _ENERGY = ["energy | charge session delivered actual volume"]
 _VISITS = {"plug", "session", "station", "driver", "vehicle", "duration"}
+_METERED = {"load", "demand", "meter", "mpan"}
 _NOT_SERIES = {*_VISITS, "declared"} - {"duration"}
 
 
 def kind_of(table: Table) -> str:
     """The kind of file, by the table's names and the spacing of its times."""
     names = list(table.cells)
-    said = set().union(*map(concepts, names))
+    # An estimated cost is no driver's declaration.
+    said = set().union(
+        *(one - {"declared"} if "other" in one else one for one in map(concepts, names))
+    )
     energy = any(rank(name, _ENERGY) and energy_unit(name) != 1e3 for name in names)
     if any(map(emissions_unit, [*names, table.title])) and not said & {*_NOT_SERIES, "money"}:
         return "emissions"
@@ -25,9 +29,10 @@ def kind_of(table: Table) -> str:
         return "sessions" if energy and stays and "nodal" not in said else "prices"
     texts = [table.title, *(cell for cell in table.cells.iloc[0] if isinstance(cell, str))]
     priced = any("price" in concepts(text) for text in texts)
-    metered = any(power_unit(n) or {"load", "demand"} & set(words(n)) for n in names) or energy
+    metered = any(power_unit(n) or _METERED & set(words(n)) for n in names)
     metered = (
         metered
+        or energy
         or any(is_load_unit(text.lstrip("-0123456789.,").rpartition("(")[2]) for text in texts)
         or energy_unit(table.title)
     )
@@ -44,18 +49,18 @@ def _even(table: Table) -> bool:
     """Whether rows follow each other at one step of at most an hour, or number a day's periods."""
     if hour_labels(list(table.cells)):
         return True
-    clocked = False
+    clocked = dated = even = False
     for name in list(table.cells)[:20]:
         cells = table.cells[name].iloc[:200]
-        clock = read_stamps((split_ranges(cells) or [cells])[0]).clock
-        steps = np.diff(clock[~np.isnat(clock)]) % DAY
+        stamps = read_stamps((split_ranges(cells) or [cells])[0])
+        days = np.vstack([stamps.day.view(int), stamps.fields])[:, stamps.dated]
+        if not dated and np.unique(days, axis=1).shape[1] > 2 + len(cells) / 20:
+            return False
+        dated |= stamps.dated.any()
+        steps = np.diff(stamps.clock[~np.isnat(stamps.clock)]) % DAY
         steps = np.minimum(steps, DAY - steps)
         sizes, count = np.unique(steps[steps > 0 * HOUR], return_counts=True)
         clocked |= len(sizes) > 0
-        if (
-            len(sizes)
-            and sizes[count.argmax()] <= HOUR
-            and count.max() >= max(0.7 * count.sum(), 2)
-        ):
-            return True
-    return not clocked and any(concepts(name) & {"hour", "period"} for name in table.cells)
+        if len(sizes) and count.max() >= max(0.7 * count.sum(), 2):
+            even |= sizes[count.argmax()] <= HOUR
+    return even if clocked else any(concepts(name) & {"hour", "period"} for name in table.cells)

@@ -9,7 +9,7 @@ from evlayers.data.readers.advice import listing
 from evlayers.data.readers.columns import Columns
 from evlayers.data.readers.numbers import holds_numbers
 from evlayers.data.readers.stamps import read_stamps
-from evlayers.data.readers.table import Table, hour_labels, on_24_hours
+from evlayers.data.readers.table import Table, hour_labels, plain_hour
 from evlayers.data.readers.vocabulary import concepts, key
 
 SIDES = ("time", "start", "end")
@@ -52,19 +52,27 @@ def _join_date_parts(table: Table) -> None:
 
 
 def _stack_days(table: Table, what: str) -> None:
-    """Turn a row for each hour, with a column under each date, into a row for each time."""
-    top, below = (table.cells.iloc[at : at + 1].astype("str").T.squeeze(axis=1) for at in (0, -2))
-    if len(table.cells) < 24 or read_stamps(below).dated.any():
+    """Turn a column under each date, or under each moment, into rows."""
+    top, below = (
+        table.cells.iloc[at : at + 1].astype("str").T.squeeze(axis=1)
+        for at in (0, len(table.cells) // 2)
+    )
+    stamps = read_stamps(top)
+    days, timed = table.cells.columns[stamps.dated], (stamps.clock > np.timedelta64(0)).any()
+    if len(days) == 0 or stamps.dated[0] or len(days if timed else table.cells) < 23:
         return
-    days = table.cells.columns[read_stamps(top).dated]
-    if len(days) == 0 or days[0] == table.cells.columns[0]:
+    if read_stamps(below).dated.any():
         return
     rows = table.cells.iloc[1:]
-    hours = rows.iloc[:, 0].rename("hour" if len(rows) <= 25 else "period").to_frame()
+    hours = (
+        rows.iloc[:, 0]
+        .rename("name" if timed else "hour" if len(rows) <= 25 else "period")
+        .to_frame()
+    )
     stacked = pd.concat(hours.assign(date=top[day], **{what: rows[day]}) for day in days)
     table.cells = stacked.dropna(subset=what)
     table.title += f" | {' '.join(top.drop(days).dropna())}"
-    table.notes[:] = ["the dates above the columns were taken as their days"]
+    table.notes[:] = ["each column was taken for the date above it"]
 
 
 def _name_hours(table: Table) -> None:
@@ -93,7 +101,7 @@ def _stack_hours(table: Table, what: str) -> None:
     daily = [n for n in table.cells if re.search(r"(?i)mean|av|min|max|sum|peak|total", n)]
     rest = table.cells.drop(columns=hours + [n for n in daily if holds_numbers(table, n)])
     word = re.sub(r"\d.*", "", hours[0])
-    labels = [re.sub(r"^\D+|(?<=\d)h\b| \(\d+\)$", "", on_24_hours(hour)) for hour in hours]
+    labels = [re.sub(r"^\D+|(?<=\d)h\b| \(\d+\)$", "", plain_hour(hour)) for hour in hours]
     if re.fullmatch(r"0?0:00(:00)?", labels[-1]):
         labels[-1] = "24:00"
     name = "hour" if len(hours) <= 25 else "period"
@@ -131,16 +139,23 @@ def find_time_columns(columns: Columns, what: str) -> list[str]:
             columns.used["time"] = ["date in the title", *columns.used.get("time", [])]
     if not dated():
         raise columns.missing(f"the date of each {what}", "start", columns.timed)
-    if not any(columns.has_clocks(role) for role in SIDES if role in columns.used):
-        rules = [f"{word} | start end settlement id time" for word in ("hour", "period", "time id")]
+    rules = [f"{word} | start end settlement id time" for word in ("hour", "period", "time id")]
+    if any(columns.has_clocks(role) for role in SIDES if role in columns.used):
+        # Periods may be counted from a moment that many rows share.
+        names = columns.matching(rules[1:2], exact=True)
+        names = [name for name in names if np.isfinite(counts(table, name)).all()]
+        if names and not table.cells.duplicated(found() + names[:1]).any():
+            columns.take("hour", names * bool(table.cells.duplicated(found()).mean() > 0.7))
+    else:
         for role, own in (("hour", rules), ("quarter", rules[1:2])):
             names = columns.matching(own, exact=True)
             columns.take(role, [name for name in names if np.isfinite(counts(table, name)).any()])
         if "hour" not in columns.used and table.cells.duplicated(found()).any():
-            columns.take("hour", [name for name in columns.free[:20] if _counts_up(table, name)])
+            names = [name for name in columns.free[:20] if "price" not in concepts(name)]
+            columns.take("hour", [name for name in names if _counts_up(table, name)])
     lengths = columns.matching(["duration | id period hour minute second"], exact=True)
     stated = [n for n in lengths if concepts(n) & _UNITS or not holds_numbers(table, n)]
-    if "end" not in columns.used and "hour" not in columns.used:
+    if "end" not in columns.used or "hour" in columns.used:
         columns.take("duration", stated)
     return found() + columns.used.get("hour", []) + columns.used.get("quarter", [])
 
@@ -148,7 +163,9 @@ def find_time_columns(columns: Columns, what: str) -> list[str]:
 def counts(table: Table, name: str) -> np.ndarray:
     """A column of numbered hours or periods, such as 7, H07 or 02X."""
     codes, distinct = pd.factorize(table.labels(name))
-    digits = pd.Series(distinct).str.extract(r"^[A-Za-z]{0,2} ?(\d{1,3})[A-Za-z*]?$")[0]
+    digits = pd.Series(map(plain_hour, distinct), dtype="str").str.extract(
+        r"^[A-Za-z]{0,2} ?(\d{1,3})[A-Za-z*]?$"
+    )[0]
     return np.append(digits.astype(float), np.nan)[codes]
 
 

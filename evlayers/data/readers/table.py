@@ -51,6 +51,7 @@ _HOUR = re.compile(
     r"(?i)(?P<word>[^\W\d]{0,12}(?: [a-z]{1,6})?)[ _]?(?P<hour>\d{1,3})(?::(?P<minute>\d\d))?"
     r"(?::00)?[abhx*]?(?: ?[-–] ?\d\d?(?::\d\d)?h?)?(?: \(\d+\))?"
 )
+_ODD_SPACE = "[\\x00\t\r\n\xa0\u202f]+"
 _TOTAL = re.compile(r"(grand)?(totals?|totaal|totalt|totale|sum|summe|gesamt|average|mean)")
 
 
@@ -156,6 +157,9 @@ class Table:
         whole = text.str.endswith(".0")
         if whole.any():
             text = text.str.replace(r"^(\d+)\.0$", r"\1", regex=True)
+        if text.str.contains(_ODD_SPACE).any():  # one name, pasted once with another kind of space
+            plain = text.str.replace(_ODD_SPACE, " ", regex=True).str.strip()
+            text = plain.where(plain.isin(text), text)
         return text
 
 
@@ -212,11 +216,13 @@ def check_size(name: str, rows: int, columns: int = 0) -> None:
             )
 
 
-def on_24_hours(label: str) -> str:
-    """A label such as "1 pm" as "13:00"; any other as it is."""
-    if not (match := re.fullmatch(r"(?i)(\d\d?)(:\d\d)?(?::00)? ?([ap])m", label)):
-        return label
-    return f"{int(match[1]) % 12 + 12 * (match[3] in 'pP')}{match[2] or ':00'}"
+def plain_hour(label: str) -> str:
+    """Labels of hours in one form: "1 pm" and "1300" as "13:00", and "H2Q1" as the 5th period."""
+    if match := re.fullmatch(r"(?i)(\d\d?)(:\d\d)?(?::00)? ?([ap])m", label):
+        return f"{int(match[1]) % 12 + 12 * (match[3] in 'pP')}{match[2] or ':00'}"
+    if match := re.fullmatch(r"(?i)h[a-z]* ?(\d\d?) ?q([1-4])", label):
+        return f"P{4 * int(match[1]) + int(match[2]) - 4}"
+    return re.sub(r"^([0-2]\d)(00|15|30|45)$", r"\1:\2", label)
 
 
 def hour_labels(row: Sequence[str]) -> list[str]:
@@ -226,7 +232,7 @@ def hour_labels(row: Sequence[str]) -> list[str]:
     found = [
         (cell, match)
         for cell in row
-        if (match := _HOUR.fullmatch(on_24_hours(cell)))
+        if (match := _HOUR.fullmatch(plain_hour(cell)))
         and (len(match["word"]) < 3 or concepts(match["word"]) & {"hour", "period", "energy"})
     ]
     counts = [int(match["hour"]) + int(match["minute"] or 0) / 60 for _, match in found]

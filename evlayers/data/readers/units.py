@@ -44,8 +44,8 @@ def is_load_unit(text: str) -> bool:
 def emissions_unit(text: str) -> float | None:
     """The kg a kWh in one of the unit that `text` names, such as gCO2eq/kWh or lbs per MWh."""
     plain = re.sub(r"co[ _]?2?[ _-]?(eq?)?|per|[\W_]", " ", fold(text))
-    match = re.search(rf"\b({'|'.join(_KG)})s? +([km]wh)\b", plain)
-    return _KG[match[1]] / _KWH[match[2]] if match else None
+    match = re.search(rf"\b({'|'.join(_KG)})s? +([km]) ?wh\b", plain)
+    return _KG[match[1]] / _KWH[f"{match[2]}wh"] if match else None
 
 
 def currency(text: str) -> str | None:

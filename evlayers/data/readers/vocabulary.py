@@ -37,7 +37,7 @@ _WORDS = {
         godzina hodina""",
     "minute": "min mins minute minutes minuten",
     "second": "s sec secs second seconds sekunden",
-    "period": "period interval periode periodo intervall slot quarter sp",
+    "period": "period interval periode periodo intervall slot quarter sp position",
     "duration": """duration length resolution dauer duur duree duracion durata duração varighet
         kesto""",
     "timezone": "timezone tz zeitzone offset",

@@ -12,7 +12,7 @@ from evlayers.data.readers.advice import hint, scoped
 from evlayers.data.readers.options import find_zone
 from evlayers.data.readers.stamps import HOUR, MINUTE, Spans, Stamps, Times
 from evlayers.data.readers.table import Mask, Table
-from evlayers.data.readers.vocabulary import concepts, words
+from evlayers.data.readers.vocabulary import concepts, key, words
 from evlayers.errors import InputError
 
 # For each zone: its names for standard time and summer time, then names for "whichever holds".
@@ -37,6 +37,8 @@ _ZONES = {
 _HOME = {name: zone for zone, names in _ZONES.items() for name in names.split()}
 _SUMMER = {label for label in _HOME if label.endswith("DT")}
 _GERMAN = {"MEZ": "CET", "MESZ": "CEST"}
+# Prices that are by definition dated in one offset all year.
+_MARKET_CLOCKS = {"rrp": "+10:00", "hoep": "-05:00"}
 _UTC = {"UTC", "GMT", "Z"}
 # In a title: the zone of a printed moment, and words that are more often places than zones.
 _NO_ZONE = re.compile(
@@ -150,7 +152,7 @@ class Clock:
         Nobody keeps summer time in winter, but some keep standard time in summer.
         """
         short, offset = _GERMAN.get(label, label), zone.utcoffset(None)
-        if offset is None or short in _UTC:
+        if offset is None or short in ("UTC", "Z"):
             return None
         if self.option and find_zone(self.option).utcoffset(None) == offset:
             return None
@@ -165,7 +167,9 @@ class Clock:
         if not (astray[0] & astray[1]).any() or not (summer or name in (self.option, self.site)):
             return None
         text = f"some times are labelled {label} on dates when {name} does not keep it, and were"
-        if summer or (name == self.option and (self.insists or not self.market)):
+        if summer or (
+            name == self.option and (self.insists or not (self.market or short == "GMT"))
+        ):
             fixed = self._own_hint(_offset_text(offset))
             self.table.warn(f"{text} read by its clock. If they do mean {label}, set {fixed}")
             return home
@@ -205,9 +209,12 @@ class Clock:
 
     def _default(self, columns: list[str], pending: Mask, wall: Times) -> dt.tzinfo:
         header = zone_in_name(" ".join(columns))
-        stated = header or _zone_in_title(self.table.title)
+        stated, source = header or _zone_in_title(self.table.title), "the title"
+        for name in self.table.cells if self.market else []:
+            if not stated and key(name) in _MARKET_CLOCKS:
+                stated, source = _MARKET_CLOCKS[key(name)], f"the market of {name!r}"
         if stated and (header == "UTC" or not self.insists):
-            return self._stated(stated, columns[-1] if header else None, wall)
+            return self._stated(stated, columns[-1] if header else None, source, wall)
         if self.option:
             self.zone = self.option
             return find_zone(self.option)
@@ -220,8 +227,8 @@ class Clock:
             f"Name the zone of the file's times with {hint('timezone', 'Area/City', 'UTC')}"
         )
 
-    def _stated(self, stated: str, column: str | None, wall: Times) -> dt.tzinfo:
-        """The zone that a column's name gives, or else the title."""
+    def _stated(self, stated: str, column: str | None, source: str, wall: Times) -> dt.tzinfo:
+        """The zone that a column's name gives, or else another `source`, such as the title."""
         zone = find_zone(stated)
         for label in {word.upper() for word in words(column or "")} & _SUMMER:
             if home := self._overruling(label, zone, _both_readings(wall, zone)[0]):
@@ -230,7 +237,7 @@ class Clock:
         if rival and not (stated == "UTC" and column):
             given = find_zone(rival)
             differ = (_both_readings(wall, zone)[0] != _both_readings(wall, given)[0]).any()
-            text = f"{f'column {column!r}' if column else 'the title'} says {zone}"
+            text = f"{f'column {column!r}' if column else source} says {zone}"
             # "CET" or "EST" leaves open whether the clock changes in summer.
             alike = stated != "UTC" and _standard(given) == _standard(zone)
             if alike and (column or not self.market or "/" in stated):
@@ -249,7 +256,7 @@ class Clock:
             self.zone = self.zone or str(zone)
         elif stated != "UTC" or not column:
             return self._assume(
-                str(zone), f"times in {column!r}" if column else "going by the title, times"
+                str(zone), f"times in {column!r}" if column else f"going by {source}, times"
             )
         return zone
 
