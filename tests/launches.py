@@ -12,6 +12,14 @@ _WAITING = {aten._local_scalar_dense, aten.nonzero, aten.masked_select, aten.equ
 _WAITING |= {aten._unique2, aten._linalg_check_errors}
 
 
+def waits(func, args):
+    """Whether the host has to wait for this operator."""
+    masked = func.overloadpacket in (aten.index, aten.index_put, aten.index_put_) and any(
+        index is not None and index.dtype == torch.bool for index in args[1]
+    )
+    return masked or func.overloadpacket in _WAITING
+
+
 class Launches(TorchDispatchMode):
     """Counts operators, those that wait for the device, and the devices of their results."""
 
@@ -21,10 +29,7 @@ class Launches(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         self.counts[func] += 1
-        masked = func.overloadpacket in (aten.index, aten.index_put, aten.index_put_) and any(
-            index is not None and index.dtype == torch.bool for index in args[1]
-        )
-        self.waits += masked or func.overloadpacket in _WAITING
+        self.waits += waits(func, args)
         result = func(*args, **(kwargs or {}))
         found = [value for value in tree_leaves(result) if isinstance(value, torch.Tensor)]
         self.devices |= {value.device.type for value in found if value.ndim}

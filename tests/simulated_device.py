@@ -4,25 +4,37 @@
     assert on_simulated_device(job) == pytest.approx(job(torch.device("cpu")))
 
 PyTorch cannot forget a device, so the job runs in a process of its own. The arithmetic is the
-CPU's: this shows that every tensor is in the right place, and says nothing of speed.
+CPU's, and so are the kernels: this shows that every tensor is in the right place, and counts what
+a device would be asked to do. It says nothing of speed.
 """
 
 import json
+import os
 import subprocess
 import sys
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
-from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from evlayers import kernels
+from tests.launches import waits
+
 NAME = "simulated"
 aten = torch.ops.aten
 # As on CUDA, these take the host's tensors: as the source of a copy, or as indices.
 _COPIES = {aten._to_copy, aten.copy_}
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+_ALLOCATING = {aten.empty, aten.empty_like, aten.empty_strided, aten.new_empty, aten._unsafe_view}
+
+# Of the device: "operators", of which "free" only view or reserve memory; "kernels"; and "waits".
+asked = Counter()
 
 
 def on_simulated_device(job):
@@ -32,7 +44,8 @@ def on_simulated_device(job):
     if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
         pytest.skip("this PyTorch has no devices written in Python")
     command = [sys.executable, "-m", __name__, job.__module__, job.__name__]
-    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    paths = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    done = subprocess.run(command, env=paths, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout.splitlines()[-1])
 
@@ -53,6 +66,7 @@ class Resident(torch.Tensor):
         return _run(func, args, kwargs or {})
 
     def tolist(self):
+        asked["waits"] += 1
         return self.values.tolist()
 
     def numpy(self, force=False):
@@ -93,6 +107,9 @@ def _run(func, args, kwargs):
     resident = bool(residents) if target is None else target.type == NAME
     if resident and target is not None:
         options["device"] = torch.device("cpu")
+    if resident or residents:
+        free = func.is_view or packet in _ALLOCATING
+        asked.update(operators=1, free=free, waits=waits(func, args) or not resident)
     result = func(*plain, **options)
     if func._schema.is_mutable and result is plain[0]:
         return args[0]
@@ -121,14 +138,42 @@ class _Uploads(TorchFunctionMode):
         if func in (torch.tensor, torch.as_tensor) and kwargs.get("device") is not None:
             device = kwargs.pop("device")
             return func(*args, **kwargs).to(device)
-        if func is torch.Tensor.__getitem__ and isinstance(args[1], list):
-            args = args[0], torch.tensor(args[1], dtype=None if args[1] else torch.long)
+        if func is torch.Tensor.__getitem__:
+            args = args[0], _indices(args[1])
         return func(*args, **kwargs)
 
 
-if __name__ == "__main__":
+def _indices(index):
+    if isinstance(index, list):
+        return torch.tensor(index, dtype=None if index else torch.long)
+    return tuple(map(_indices, index)) if isinstance(index, tuple) else index
+
+
+def _available(like):
+    return os.environ.get("EVLAYERS_KERNELS") != "0"
+
+
+def _launch(name, arguments, days, like, effort):
+    resident = isinstance(like, Resident)
+    if any(isinstance(x, Resident) != resident for x in arguments.tensors.values()):
+        raise RuntimeError(f"the kernel '{name}' was given tensors on both {NAME} and the CPU")
+    if resident:
+        asked["kernels"] += 1
+        for word, tensor in arguments.tensors.items():
+            arguments.words[word] = tensor.values.data_ptr()
+    kernels.cpu.library().launch(name, arguments, days, effort)
+
+
+@contextmanager
+def simulated_device() -> Iterator[torch.device]:
+    """For use once in a process. `EVLAYERS_KERNELS=0` still leaves it all to operators."""
     backend_registration._setup_privateuseone_for_python_backend(NAME)
     torch.autograd.set_multithreading_enabled(False)
+    with patch.multiple(kernels, available=_available, launch=_launch), _Operators(), _Uploads():
+        yield torch.device(NAME, 0)
+
+
+if __name__ == "__main__":
     job = getattr(import_module(sys.argv[1]), sys.argv[2])
-    with _Operators(), _Uploads():
-        print(json.dumps(job(torch.device(NAME, 0))))
+    with import_module(__spec__.name).simulated_device() as device:
+        print(json.dumps(job(device)))
