@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from evlayers.data.readers import Sessions
     from evlayers.data.readers.results import Reading
 
+_FEWEST_DAYS = 7  # five to learn from, and two to test on
 _QUESTION = (
     "The demand charge on your bill, for each kW of the peak (such as 15.51/month; 0 for none; "
     "Enter to fill it in later): "
@@ -104,6 +105,7 @@ def _draft(args: argparse.Namespace) -> "Draft":
     log = with_reading_flags(args, "sessions", SessionsTable().with_paths([args.sessions]), files)
     sessions, prices = readers.read_sessions(args.sessions, log), None
     tables: dict[str, tuple[Files, Reading]] = {"sessions": (log, sessions)}
+    sessions.notes[:] = [n for n in sessions.notes if "read as one" not in n]  # see `_point_out`
     show_messages(sessions)
     zone, comment = _site_zone(log.for_file(str(args.sessions)).timezone, sessions.timezone)
     if args.prices:
@@ -174,6 +176,11 @@ def _point_out(draft: "Draft", args: argparse.Namespace) -> None:
             f"the log has {len(sites):,} sites, and the config puts them behind one meter and one "
             "limit. If each has its own, write a config for each, as with "
             + flag("select", f"sessions:{next(iter(sites))}")
+        )
+    if (days := draft.sessions.frame["arrival"].dt.normalize().nunique()) < _FEWEST_DAYS:
+        console.warn(
+            f"the log has sessions on {days} of the {_FEWEST_DAYS} days that training needs at "
+            "least, and months are better: export a longer history"
         )
     if len(powers := draft.survey.powers) > 1:
         console.warn(

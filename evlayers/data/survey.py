@@ -92,7 +92,11 @@ def _stations(rate: pd.Series, station: pd.Series, equipment: dict[str, str]) ->
     # A station with few stays is taken to be like the single-phase ones, and like most of its kind.
     slow = rate[station.map(shown) <= _MOST_ONE_PHASE_KW]
     least = _usual(slow.quantile(0.99) / _ERROR) if len(slow) else 0
-    shown = shown.mask(shown.between(0.8 * least, _MOST_ONE_PHASE_KW), least)
+    # So is a rare slower one, as a slow car may always park in the same place.
+    slower = shown < 0.8 * least
+    common = (slower & (stays >= _ENOUGH_STAYS)).mean() > 0.2
+    proven = slower & ((stays >= 5 * _ENOUGH_STAYS) | common)
+    shown = shown.mask((shown <= _MOST_ONE_PHASE_KW) & ~proven, least)
     typical = shown.groupby(shown > _MOST_AC_KW).transform(lambda kw: kw.quantile(0.5, "lower"))
     shown = shown.where(stays >= _ENOUGH_STAYS, np.maximum(shown, typical).clip(lower=least))
     stations = []

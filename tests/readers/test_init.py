@@ -44,6 +44,7 @@ def test_the_main_job_with_its_bill(init, write):
     config, told = init(LOG, *flags)
     assert config.control is not None and config.bill.fee_per_kwh == 0.1
     assert charges(config) == [(15.51, "month"), (90, "year")] and "demand charge" not in told
+    assert "on 2 of the 7 days" in told
     assert read_building(config).frame["kw"].tolist() == [40] * 3
 
 
@@ -102,6 +103,12 @@ def test_stations_that_are_alike_follow_charger_kw(init):
     config, told = init(log("station", *((f"Bay {n}", 4, 28) for n in range(30))))
     wiring = config.updated({"site": {"charger_kw": 11}}).site.wiring()
     assert len(wiring.ids) == 30 and set(wiring.power) == {11} and "mixed" not in told
+
+
+def test_a_slow_car_in_its_usual_bay_is_no_slow_charger(init):
+    bays = [(f"Bay {n}", 4, 28) for n in range(9)]
+    assert "mixed" not in init(log("station", *bays, ("Bay 9", 4, 13)))[1]
+    assert "(3.7, 7.4 kW)" in init(log("station", bays[0], ("Bay 9", 4, 13)))[1]
 
 
 def test_mixed_chargers_without_names_are_noticed(init):
