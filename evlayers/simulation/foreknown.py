@@ -106,7 +106,7 @@ def _linear(
     cost: np.ndarray, rows: sparse.sparray, room: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
     """The `x` from 0 to `upper` of least `cost @ x`, with `rows @ x ≤ room`."""
-    bounds = np.column_stack([0 * upper, upper])
+    bounds = np.column_stack([np.zeros_like(upper), upper])
     found = linprog(cost, rows, room, bounds=bounds, method="highs-ipm")
     if found.x is None:
         raise SolveError(f"the least bill in hindsight was not found: {found.message}")

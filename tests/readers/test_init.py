@@ -121,3 +121,13 @@ def test_several_sites_are_noticed_and_the_advice_keeps_one(init):
     config, told = init(text, "--select", "sessions:North")
     assert " sites" not in told and "mixed" not in told and config.site.wiring().ids == ("A",)
     assert len(read_files(config)[0].frame) == 25
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_draft_with_a_demand_charge_and_no_limit_trains(init, tmp_path, capsys):
+    text = log("station", ("A", 8, 20), ("B", 8, 20), ("C", 1, 45))
+    init("\n".join(text.splitlines()[:31]), "--demand-charge=15")
+    with (tmp_path / "site.toml").open("a") as config:
+        config.write("[training]\nepochs = 1\n")
+    assert main(["train", str(tmp_path / "site.toml"), "--out", str(tmp_path / "run")]) == 0
+    assert "invalid value" not in capsys.readouterr().err
