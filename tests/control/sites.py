@@ -3,12 +3,13 @@
 import functools
 import itertools
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 import evlayers as ev
-from evlayers.calibration.continuous.records import Records
+from evlayers.calibration.continuous.records import Records, facility_of
 from evlayers.config.file import Config
 
 ZONE = "America/Los_Angeles"
@@ -83,6 +84,10 @@ def drive(controller, line, log, prices, hook=None):
         while now < until:
             limits = {int(car): kw for car, kw in controller.limits(clock.time(now)).items()}
             assert sum(limits.values()) <= line.facility.limit
+            wiring, places = line.facility.wiring, cars.place[list(limits)].astype(int)
+            kw = np.array(list(limits.values()))
+            assert (abs(wiring.columns[:, places] @ kw) <= wiring.limits + 1e-9).all()
+            assert (kw <= wiring.power[places]).all()
             left = [(cars.need[car] - got[car]) / kw for car, kw in limits.items() if kw > 0]
             hours = min(until - now, max(min(left, default=np.inf), 1e-3))
             step, now = np.searchsorted(edges, now, "right") - 1, min(now + hours + 1e-9, until)
@@ -94,3 +99,21 @@ def drive(controller, line, log, prices, hook=None):
                 if got[car] > cars.need[car] - 1e-9:
                     controller.full(clock.time(now), str(car))
     return energy, got
+
+
+def wired(**site):
+    """Six stations between three lines, two of them on a feeder of their own."""
+    lines = ("L1-L2", "L1-L2", "L2-L3", "L2-L3", "L3-L1", "L3-L1")
+    stations = [
+        {"id": f"S00{n + 1}", "line": line, "circuit": "feeder" if n in (0, 2) else "main"}
+        for n, line in enumerate(lines)
+    ]
+    stations[4]["kw"] = 3.328
+    circuits = [{"id": "main", "amps": 36}, {"id": "feeder", "kw": 4.5, "parent": "main"}]
+    return {"volts": 208, "charger_kw": 6.656, "stations": stations, "circuits": circuits} | site
+
+
+def moved(settings):
+    """The trained policies at the site of `settings`."""
+    control = replace(trained().control, facility=facility_of(settings))
+    return replace(trained(), config=settings, control=control)
