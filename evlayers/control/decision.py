@@ -31,6 +31,7 @@ class Situation:
         peaks: (B, C) kW that each charge is already due on.
         limit: the site's, in kW.
         circuits: those that the cars could overload, with limits (B, M, 1); None if there are none.
+        names: of the sessions, where a controller asks.
     """
 
     drawing: Tensor
@@ -44,6 +45,7 @@ class Situation:
     peaks: Tensor
     limit: float
     circuits: Circuits | None = None
+    names: tuple[str, ...] = ()
 
 
 class Orders(NamedTuple):

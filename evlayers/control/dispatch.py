@@ -127,6 +127,7 @@ class Dispatcher:
             self._row(peaks),
             self._operation.facility.limit,
             at_risk(wiring, places, power * (~booked | (places != UNLISTED))),
+            names=tuple(self._ids),
         )
 
     def _row(self, values: Any, dtype: torch.dtype = torch.float64) -> Tensor:

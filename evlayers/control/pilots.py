@@ -76,6 +76,7 @@ def hand_out(now: float, asked: Asked, supply: Supply, turns: Sequence[Turn]) ->
         return shares
     share, pilot, at, owed, switched = np.array([list(vars(turn).values()) for turn in turns]).T
     same = np.allclose(shares, share, rtol=0.02, atol=_TRACE_KW)
+    same = same and (pilot <= np.maximum(asked.room, minimum) + _NOISE_KW).all()
     if same and now + INSTANT < next_edge(at.min(), _REVISED) and fits(supply, asked.places, pilot):
         return pilot
     most_owed = 2 * _REPAID * minimum

@@ -186,7 +186,10 @@ class Planner(Policy):
             limit = (ahead.building + _BINDING_KW).clamp(min=situation.limit)
             fields["site_limit"] = widened(limit) + offset
         if (circuits := situation.circuits) is not None:
-            fields["circuits"] = replace(circuits, limit=circuits.limit * (1 + later[:, None]))
+            # Not overbooked: a plan that counts on room in a full line serves the wrong cars first.
+            fields["circuits"] = replace(
+                circuits, limit=circuits.limit.expand(-1, -1, cap.shape[1])
+            )
         return fields
 
     def _weights(self, situation: Situation, draws: Draws, cap: Tensor, gamma: Tensor) -> Tensor:

@@ -1,17 +1,20 @@
 """A trained run as a scheduling algorithm in ACN-Sim. It needs the `acnsim` extra."""
 
 import datetime
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from evlayers.calibration.saved.run import Run
+from evlayers.control.controller import Controller
 from evlayers.data.readers import Prices, Sessions
-from evlayers.data.site import instants
+from evlayers.data.wiring import Station, Wiring
 from evlayers.errors import InputError
-from evlayers.export.pilots import Network, share
-from evlayers.export.visits import Offers, Visit, plan_rest_of_day, roster_of
+from evlayers.export.day_plans import DayPlans
+from evlayers.export.informant import Informant, Seen
 
 try:
     from acnportal.algorithms import BaseAlgorithm
@@ -23,22 +26,22 @@ except ImportError as error:
 
 __all__ = ["Replanner"]
 
-_DEFAULT_EVERY_MINUTES = 60
-
 
 class Replanner(BaseAlgorithm):
-    """Re-plans at the run's interval and when an unexpected vehicle plugs in.
+    """Tells a `Controller` what happens in the simulator, and turns its limits into pilots.
 
-    A session's requested energy is its need, and its estimated departure its driver's declaration.
-    Its true departure is never read. Every period the plan becomes pilots that the chargers
-    allow and that keep all of the network's limits.
+    Stations and circuits are the network's. A session's estimated departure is its driver's
+    declaration; its true departure is told only once it has passed.
 
     Args:
-        run: a trained run, best one with a `[rolling]` table.
-        prices: forecast prices. Without them, the run's tariff, or else the simulator's.
+        run: a trained run, best one with a `[control]` table.
+        prices: without them, the run's tariff, or else the simulator's.
         expected: sessions known beforehand, read with `outcomes=False`, whose ids are the
-            simulator's. Plans leave room for them. Their outcomes are not used.
-        policy: "learned", "grid", "classical" or "nominal".
+            simulator's. They give drivers and bookings. Their outcomes are not used.
+        policy: any of the run's.
+        requests: a session's requested energy is its exact need, and no more is offered. With
+            False, neither it nor the estimated departure is told: as at a real site, there are
+            only the declarations in `expected`. That needs a run with `[control]`.
     """
 
     def __init__(
@@ -48,134 +51,99 @@ class Replanner(BaseAlgorithm):
         *,
         expected: Sessions | None = None,
         policy: str = "learned",
+        requests: bool = True,
     ) -> None:
         super().__init__()
-        run.planner(policy)
-        if run.config.model.has_recourse:
-            raise InputError("a recourse plan cannot be re-planned; give a run without recourse")
         self.max_recompute = 1
-        self._run, self._prices, self._policy = run, prices, policy
-        self._site = run.config.site.build()
-        self._roster = roster_of(expected, self._site)
-        rolling = run.config.rolling
-        self._every = pd.Timedelta(
-            minutes=rolling.every_minutes if rolling else _DEFAULT_EVERY_MINUTES
-        )
-        self._begin(None)
-
-    def _begin(self, date: np.datetime64 | None) -> None:
-        self._date = date
-        self._visits: dict[str, Visit] = {}
-        self._owed: dict[str, float] = {}
-        self._offers: Offers | None = None
-        self._due: pd.Timestamp | None = None
-        self._peak = 0.0
+        self._run, self._prices, self._expected = run, prices, expected
+        self._policy, self._requests = policy, requests
+        self._begin()
 
     def __repr__(self) -> str:
         return f"Replanner(policy={self._policy!r})"
 
     def register_interface(self, interface: Any) -> None:
         super().register_interface(interface)
-        self._begin(None)
+        self._begin()
 
     def schedule(self, active_sessions: list[Any]) -> dict[str, list[float]]:
         """Pilots in amps for the current period, by station."""
-        infrastructure = self.interface.infrastructure_info()
-        network = Network.of(infrastructure)
-        now = self._time(self.interface.current_time)
-        self._observe(active_sessions, now)
-        stations = np.array(
-            [infrastructure.get_station_index(each.station_id) for each in active_sessions], int
-        )
-        pilots = np.zeros(infrastructure.num_stations)
-        if active_sessions:
-            ids = [str(each.session_id) for each in active_sessions]
-            per_amp = network.kilowatts_per_amp[stations]
-            needs = np.array([each.remaining_demand for each in active_sessions])
-            room = np.minimum(
-                needs * 60 / self.interface.period, infrastructure.max_pilot[stations] * per_amp
-            )
-            power, base, ceiling = self._follow(ids, room, now)
-            # What a coarse pilot or a full cable denies a vehicle is owed to it, and served first.
-            owed = np.array([self._owed.get(each, 0.0) for each in ids])
-            wanted = np.zeros(len(pilots))
-            wanted[stations] = np.minimum(
-                power / per_amp + owed, infrastructure.max_pilot[stations]
-            )
-            pilots = network.pilots(wanted, stations[np.argsort(-owed, kind="stable")], ceiling)
-            self._owed = dict(zip(ids, (wanted - pilots)[stations], strict=True))
-            self._peak = max(self._peak, base + np.minimum(pilots[stations] * per_amp, room).sum())
+        now, hours = self._time(self.interface.current_time), self.interface.period / 60
+        controller, wiring = self._connected(hours)
+        active = {str(each.session_id): self._seen(each) for each in active_sessions}
+        self._source.tell(controller, now, active)
+        self._report(controller, now, active)
+        self._leaving |= {str(each.session_id): each.departure for each in active_sessions}
+        enough = {name: car.lacking / hours for name, car in active.items() if self._requests}
+        for name, kw in enough.items():
+            # Even the smallest current would be more than it lacks.
+            if not wiring.station(active[name].station).at_most(kw):
+                self._finish(controller, now, name)
         # Every station is named, since an empty answer would leave the last pilots in force.
-        return dict(zip(infrastructure.station_ids, pilots[:, None].tolist(), strict=True))
+        amps = dict.fromkeys(wiring.ids, 0.0)
+        for name, kw in controller.limits(now, at_most=enough).items() if active else ():
+            amps[active[name].station] = kw / wiring.station(active[name].station).kw_per_amp
+        return {station: [amps[str(station)]] for station in self._stations}
 
-    def _time(self, period: int) -> pd.Timestamp:
-        length = datetime.timedelta(minutes=self.interface.period)
-        origin = pd.Timestamp(
-            self.interface.current_datetime - length * self.interface.current_time
-        )
-        origin = origin if origin.tzinfo else origin.tz_localize(self._site.timezone)
-        return origin.tz_convert("UTC") + length * int(period)
+    def _begin(self) -> None:
+        if self._run.control is None and not self._requests:
+            raise InputError("requests=False needs a run with a [control] table in its config")
+        kind = DayPlans if self._run.control is None else Informant
+        self._source = kind(self._run, self._policy, self._expected, self._prices, self._quoted)
+        self._controller: Controller | None = None
+        self._origin: pd.Timestamp | None = None
+        self._limits: tuple[list[Any], ...] = ()
+        self._here: dict[str, Seen] = {}
+        self._leaving: dict[str, int] = {}
+        self._full: set[str] = set()
 
-    def _observe(self, sessions: list[Any], now: pd.Timestamp) -> None:
-        date = self._site.dates_of(instants(pd.DatetimeIndex([now])))[0]
-        if date != self._date or now < self._edges()[0]:
-            self._begin(date)
-        active = {str(each.session_id): each for each in sessions}
-        for name, session in active.items():
-            # A vehicle from the day before starts anew, with what it still needs.
-            visit = self._visits.setdefault(
-                name,
-                Visit(
-                    name,
-                    str(session.station_id),
-                    arrival=now,
-                    declared_departure=max(
-                        self._time(session.estimated_departure),
-                        now + pd.Timedelta(minutes=self._site.step_minutes),
-                    ),
-                    declared_energy_kwh=session.remaining_demand,
-                    earlier_kwh=session.energy_delivered,
-                ),
+    def _connected(self, hours: float) -> tuple[Controller, Wiring]:
+        """The controller, which moves to new wiring if the network's limits have changed."""
+        matrix, amps, _, self._stations = self.interface.get_constraints()
+        limits = np.asarray(matrix).tolist(), np.asarray(amps).tolist()
+        if self._controller is None or limits != self._limits:
+            network, usual = self.interface.infrastructure_info(), self._run.config.site.charger_kw
+            self._limits, self._wiring = limits, wiring_of(network, usual)
+            run = replace(self._run, control=self._source.operation(self._wiring, hours))
+            self._controller = (
+                Controller(run, self._policy)
+                if self._controller is None
+                else Controller.from_state(run, self._controller.to_state())
             )
-            visit.delivered_kwh = session.energy_delivered - visit.earlier_kwh
-        for name, visit in self._visits.items():
-            if name not in active and visit.departure is None:
-                visit.departure = now
+        return self._controller, self._wiring
 
-    def _edges(self) -> pd.DatetimeIndex:
-        return pd.DatetimeIndex(self._site.edges(np.array([self._date]))[0], tz="UTC")
+    def _seen(self, session: Any) -> Seen:
+        leaves = max(session.estimated_departure, self.interface.current_time + 1)
+        energies = float(session.energy_delivered), float(session.remaining_demand)
+        return Seen(str(session.station_id), self._time(leaves), *energies)
 
-    def _follow(
-        self, ids: list[str], room: np.ndarray, now: pd.Timestamp
-    ) -> tuple[np.ndarray, float, float]:
-        """kW for each active vehicle, the base load, and the most for all vehicles together."""
-        edges, limit = self._edges(), self._site.site_limit or np.inf
-        if now < edges[0]:
-            # Between one day's horizon and the next there is no plan, only the site's limit.
-            base = float(np.max(self._run.config.site.base_load_kw))
-            return room, base, limit - base
-        if self._offers is None or now >= self._due or not set(ids) <= set(self._offers.ids):
-            roster = self._roster[self._roster["date"] == self._date]
-            visits, prices = self._visits.values(), self._forecast(now, edges)
-            self._offers = plan_rest_of_day(
-                self._run, self._policy, visits, roster, prices, edges, now, self._peak
-            )
-            self._due = edges[0] + ((now - edges[0]) // self._every + 1) * self._every
-        offers, step = self._offers, edges.searchsorted(now, side="right") - 1
-        power, base = offers.power[:, step], offers.base_load[step]
-        # Pilots may bunch under a peak that is paid for anyway; one charger must always fit.
-        paid = max(offers.load.max(), self._peak, base + self._run.config.site.charger_kw)
-        planned = power.sum() if self._run.config.site.sharing else 0.0
-        shared = share(power[offers.ids.get_indexer(ids)], room, planned)
-        return shared, base, min(limit, paid) - base
+    def _report(self, controller: Controller, now: pd.Timestamp, active: dict[str, Seen]) -> None:
+        """The simulator lists neither full cars nor those that have left."""
+        for name, car in list(self._here.items()):
+            if name in active:
+                controller.meter(now, name, active[name].delivered)
+            elif self._leaving[name] <= self.interface.current_time:
+                controller.plug_out(now, name)
+                self._full.discard(name)
+                del self._here[name], self._leaving[name]
+            elif name not in self._full:
+                controller.meter(now, name, car.delivered + car.lacking)
+                self._finish(controller, now, name)
+        for name, car in active.items():
+            if name not in self._here:
+                told = self._source.declared(name)
+                if self._requests:
+                    told |= {"declared_departure": car.declared_departure, "need_kwh": car.lacking}
+                controller.plug_in(now, name, station=car.station, **told)
+                self._here[name] = car
 
-    def _forecast(self, now: pd.Timestamp, edges: pd.DatetimeIndex) -> Prices | None:
-        if self._prices is not None or self._run.config.tariff is not None:
-            return self._prices
-        length = pd.Timedelta(minutes=self.interface.period)
-        before, after = -((edges[0] - now) // length), (edges[-1] - now) // length + 1
+    def _quoted(self, first: pd.Timestamp, last: pd.Timestamp) -> Prices:
+        """The simulator's tariff between these times."""
+        period, length = self.interface.current_time, pd.Timedelta(minutes=self.interface.period)
+        now = self._time(period)
+        before, after = -((first - now) // length), (last - now) // length + 1
         try:
-            values = self.interface.get_prices(before + after, self.interface.current_time - before)
+            values = self.interface.get_prices(before + after, period - before)
         except (ValueError, TypeError):
             raise InputError(
                 "there are no prices; give Replanner some, or give the simulator a tariff"
@@ -183,3 +151,38 @@ class Replanner(BaseAlgorithm):
         starts = pd.date_range(now - before * length, periods=len(values), freq=length)
         columns = {"start": starts, "end": starts + length, "forecast": values, "actual": np.nan}
         return Prices(pd.DataFrame(columns))
+
+    def _finish(self, controller: Controller, now: pd.Timestamp, name: str) -> None:
+        if name not in self._full:
+            controller.full(now, name)
+            self._full.add(name)
+
+    def _time(self, period: int) -> pd.Timestamp:
+        length = datetime.timedelta(minutes=self.interface.period)
+        if self._origin is None:
+            start = self.interface.current_datetime - length * self.interface.current_time
+            start, zone = pd.Timestamp(start), self._run.config.site.timezone
+            self._origin = (start if start.tzinfo else start.tz_localize(zone)).tz_convert("UTC")
+        return self._origin + length * int(period)
+
+
+def wiring_of(network: Any, usual_kw: float) -> Wiring:
+    """From ACN-Sim's `InfrastructureInfo`. A station without a largest pilot has `usual_kw`."""
+    stations = []
+    for volts, allowed, continuous in zip(
+        network.voltages, network.allowable_pilots, network.is_continuous, strict=True
+    ):
+        amps = sorted(map(float, allowed))
+        kw = amps[-1] * float(volts) / 1000 if math.isfinite(amps[-1]) else usual_kw
+        pilots = (amps[0], 0.0, ()) if continuous else (0.0, 0.0, tuple(filter(None, amps)))
+        stations.append(Station(kw, False, 1, float(volts), *pilots))
+    limits = np.asarray(network.constraint_limits, dtype=float)
+    weights = np.asarray(network.constraint_matrix if len(limits) else [], dtype=float)
+    per_kw = np.exp(1j * np.deg2rad(network.phases)) * 1000 / network.voltages
+    return Wiring(
+        tuple(map(str, network.station_ids)),
+        (*stations, Station(usual_kw)),
+        tuple(network.constraint_ids),
+        weights.reshape(len(limits), len(stations)) * per_kw,
+        limits,
+    )

@@ -1,4 +1,5 @@
 import datetime
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import evlayers as ev
 from evlayers.calibration.training import train
 from evlayers.config.file import load_config
 from evlayers.data.readers import read_prices, read_sessions
-from evlayers.export.pilots import share
+from tests.control import sites
 from tests.product.sites import LIMIT_KW, TOMORROW
 
 pytestmark = pytest.mark.filterwarnings("error:Invalid schedule")
@@ -41,7 +42,7 @@ def simulate(algorithm, network, visits=VISITS, **options):
     events = []
     for index, (*hours, energy) in enumerate(visits):
         arrival, departure, estimate = (round(hour * 60 / PERIOD) for hour in hours)
-        battery, station = acnsim.Battery(energy, 0, 100), network.station_ids[index]
+        battery, station = acnsim.Battery(100, 0, 100), network.station_ids[index]
         car = acnsim.EV(arrival, departure, energy, station, str(index), battery, estimate)
         events.append(acnsim.PluginEvent(arrival, car))
     start = datetime.datetime.fromisoformat(TOMORROW)
@@ -52,8 +53,10 @@ def simulate(algorithm, network, visits=VISITS, **options):
     return simulator
 
 
-@pytest.fixture(scope="module")
-def run(site):
+@pytest.fixture(scope="module", params=["days", "control"])
+def run(site, request):
+    if request.param == "control":
+        return sites.moved(sites.config(site={"limit_kw": LIMIT_KW}))
     changes = {
         "rolling": {"every_minutes": 120},
         "model": {"top_up": True},
@@ -75,6 +78,39 @@ def test_it_charges_the_cars_within_every_limit(run, prices, kind):
     assert 25 < currents.max() <= 30 + 1e-6
     assert pilots.sum(0).max() * VOLTS / 1000 <= LIMIT_KW + 1e-6
     assert acnsim.proportion_of_energy_delivered(simulator) > 0.9
+    offered = pilots.sum(1)[:5] * VOLTS / 1000 * PERIOD / 60
+    assert (offered <= np.array(VISITS)[:, 3] + 1e-6).all()
+
+
+def test_the_plan_sees_which_line_is_full(run, prices):
+    """Two cars share a line. Only if the one that leaves later waits are both served."""
+    network = network_of("BASIC", 200)
+    network.add_constraint(acnsim.Current(["S0", "S1"]), 16, "pod")
+    simulator = simulate(Replanner(run, prices), network, [(7, 19, 19, 18), (7, 13, 13, 18)])
+    assert acnsim.proportion_of_energy_delivered(simulator) > 0.9
+
+
+def test_a_limit_that_changes_on_the_way_is_kept(run, prices):
+    network = network_of("BASIC")
+
+    def lower():
+        if algorithm.interface.current_time == 40:
+            network.update_constraint("line 0", acnsim.Current(["S0", "S3"]), 3)
+
+    algorithm, network.post_charging_update = Replanner(run, prices), lower
+    pod = simulate(algorithm, network).pilot_signals[[0, 3]].sum(0)
+    assert pod[41:].max() == pytest.approx(3, abs=1e-3)
+
+
+def test_without_requests_a_need_is_not_told(prices):
+    def pilots(run, energy):
+        algorithm = Replanner(run, prices, requests=False)
+        visits = [(7, 16, 7 + energy / 4, energy), *VISITS[1:]]
+        return simulate(algorithm, network_of("BASIC"), visits).pilot_signals[:, :40]
+
+    np.testing.assert_array_equal(pilots(sites.trained(), 25), pilots(sites.trained(), 40))
+    with pytest.raises(ev.InputError, match=r"\[control\]"):
+        pilots(replace(sites.trained(), control=None), 25)
 
 
 @pytest.mark.parametrize("name", ["caltech_acn", "jpl_acn"])
@@ -101,8 +137,9 @@ def test_estimated_departures_move_the_pilots_and_true_ones_do_not(run, prices):
 
 def test_expected_sessions_change_the_plan_but_their_outcomes_do_not(run, prices, tmp_path):
     def pilots(arrival):
-        rows = [f"{n},{TOMORROW} {arrival},{TOMORROW} 23:00,{TOMORROW} 17:00,15" for n in range(5)]
-        header = "id,arrival,departure,declared_departure,declared_energy_kwh"
+        times = ",".join(f"{TOMORROW} {time}" for time in (arrival, "23:00", "09:00", "17:00"))
+        rows = [f"{n},{times},15" for n in range(5)]
+        header = "id,arrival,departure,declared_arrival,declared_departure,declared_energy_kwh"
         (tmp_path / "roster.csv").write_text("\n".join([header, *rows]))
         zone = run.config.site.timezone
         roster = read_sessions(tmp_path / "roster.csv", outcomes=False, site_timezone=zone)
@@ -135,7 +172,9 @@ class Following(BaseAlgorithm):
         offered, room = self.power[:, self.interface.current_time], np.zeros(len(self.power))
         for session in active_sessions:
             room[int(session.session_id)] = min(session.remaining_demand * 60 / PERIOD, 6.656)
-        power = share(offered, room, offered.sum()) if self.sharing else offered
+        power = np.minimum(offered, room)
+        if self.sharing and (left := room - power).any():
+            power = power + left * min((offered.sum() - power.sum()) / left.sum(), 1)
         return {f"S{index}": [1000 * max(kw, 0) / VOLTS] for index, kw in enumerate(power)}
 
 
