@@ -10,13 +10,14 @@ from evlayers.data.wiring import Wiring
 from evlayers.simulation.conditions import Conditions
 from evlayers.simulation.foreknown import Cars, Steps, least_bill
 
-WEEKS = 3
+WEEKS = 6
 # Days of each month on which targets are set anew. Every billing period begins on one of them or,
 # if it is a day, takes the target of its weekday.
 _REVIEW_DAYS = (1, 4, 8, 15, 22)
 _WEEK = 7 * 24
-_MOST_GROWTH = 1.4
-RECALLED_HOURS = 3 * WEEKS * _WEEK
+# A trend is fitted to between these numbers of weeks, and followed at most at this rate a week.
+_TREND_WEEKS, _MOST_GROWTH = (5, 9), 0.11
+RECALLED_HOURS = (_TREND_WEEKS[1] + 1) * _WEEK
 # One review's targets: for each weekday and charge, the building's own peak, the kW above it,
 # and the spread of a fleet's load of that size, which grows as its square root.
 FLOOR, ABOVE, SPREAD = range(3)
@@ -116,24 +117,27 @@ def review(
     floor = np.zeros(len(best.peaks) + 1)
     np.maximum.at(floor, peak, building[:, None])
     targets[..., FLOOR] = floor[which]
-    # From the middle of the weeks replayed to that of the next ones, in units of such weeks.
-    lead = 0.5 + calendar.left[at].clip(max=5 * _WEEK) / (2 * WEEKS * _WEEK)
-    targets[..., ABOVE] = (best.peaks - floor[:-1]).clip(0)[which] * _growth(ended, now) ** lead
+    # Weeks from the middle of those replayed to that of the next ones.
+    lead = (weeks + (calendar.left[at] / _WEEK).clip(max=5)) / 2
+    above = (best.peaks - floor[:-1]).clip(0)[which]
+    targets[..., ABOVE] = above * np.exp(growth(ended, now) * lead)
     targets[..., SPREAD] = np.sqrt(targets[..., ABOVE] * cars.power.mean())
     return targets
 
 
-def _growth(cars: Cars, now: float) -> float:
-    """The factor by which the last weeks needed more than any like span of the two before.
+def growth(cars: Cars, now: float) -> float:
+    """The rate a week at which the need has surely been growing: its trend less two errors.
 
-    So a return from holidays is no growth. One standard error is taken off, as chance.
+    A target can be raised later but never lowered, so a busy fortnight must not pass for growth.
     """
-    span = ((now - cars.go) // (WEEKS * _WEEK)).astype(int)
-    energy, squares = (np.bincount(span, each, 3)[:3] for each in (cars.need, cars.need**2))
-    if now - cars.come.min() < 2 * WEEKS * _WEEK or not (energy[0] and energy[1:].any()):
-        return 1.0
-    chance = np.sqrt(squares[0]) / energy[0]
-    return float(np.clip(energy[0] / energy[1:].max() * np.exp(-chance), 1, _MOST_GROWTH))
+    fewest, most = _TREND_WEEKS
+    needs = np.bincount(((now - cars.go) // _WEEK).astype(int), cars.need)[: most + 1]
+    # The earliest week with visits may be a part of one.
+    needs = np.trim_zeros(needs, "b")[:-1]
+    if len(needs) < fewest or not needs.all():
+        return 0.0
+    (rate, _), variance = np.polyfit(-np.arange(len(needs)), np.log(needs), 1, cov=True)
+    return float(np.clip(rate - 2 * np.sqrt(variance[0, 0]), 0, _MOST_GROWTH))
 
 
 def _hourly(values: np.ndarray, clock: Clock) -> np.ndarray:

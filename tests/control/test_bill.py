@@ -101,3 +101,19 @@ def test_the_peak_target_is_what_just_serves_the_cars_unless_a_kw_costs_more(pri
     conditions = facility.conditions(now, now, NOTHING)
     targets = peak_target.review(conditions, now, now + 999, cars, 25, facility.wiring)
     assert targets[:, 0, peak_target.ABOVE] == pytest.approx(kw, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("weekly_kwh", "rate"),
+    [
+        (100 * np.exp(0.05 * np.arange(12)), 0.05),
+        (100 * np.exp(-0.05 * np.arange(12)), 0),
+        ([100, 110, 90, 110, 90, 110, 90, 110, 120, 125], 0),
+        ([100, 100, 100, 100, 0, 30, 100, 100, 100, 100], 0),
+        ([10, 100, 100, 100, 100, 100, 100], 0),
+    ],
+)
+def test_only_a_sure_trend_counts_as_growth(weekly_kwh, rate):
+    go = 168 * np.arange(len(weekly_kwh)) + 50.0
+    cars = Cars(go - 8, go, np.array(weekly_kwh, float), 0 * go + 7, 0 * go)
+    assert peak_target.growth(cars, 168 * len(go)) == pytest.approx(rate)
