@@ -39,11 +39,11 @@ def read_parts(tables: list[Table], read: Callable[[Table, str | None], AnyPart]
     guides = {i: p for i, p in parts.items() if p.date_order and not tables[i].options.date_order}
     for i, (table, refusal) in waiting.items():
         alike = [j for j in guides if layouts[j] == layouts[i]]
-        orders = {guides[j].date_order for j in alike}
-        if len(orders) != 1 or not refusal.adjoins(*orders, [tables[j].days for j in alike]):
+        order, *others = {guides[j].date_order for j in alike} or {None}
+        if others or not order or not refusal.adjoins(order, [tables[j].days for j in alike]):
             raise refusal
-        table.notes.append(f"dates were read as {min(orders)}, like {tables[alike[0]].name}'s")
-        parts[i] = read(table, orders.pop())
+        table.notes.append(f"dates were read as {order}, like {tables[alike[0]].name}'s")
+        parts[i] = read(table, order)
     return [parts[i] for i in sorted(parts)]
 
 

@@ -32,8 +32,8 @@ def read_json(name: str, data: bytes, options: Options) -> list[Table]:
             if error.msg != "Extra data":
                 raise
             document = json.loads(b"[" + re.sub(rb"\}\s*\n\s*\{", b"},\n{", data) + b"]")
-        for place, record in _records(document, (), {}):
-            lists[".".join(place)].append(record)
+        for path, record in _records(document, (), {}):
+            lists[".".join(path)].append(record)
     except (ValueError, RecursionError) as error:
         raise damaged(name, error) from None
     if not lists:

@@ -275,8 +275,9 @@ class Intervals:
             step = self._period_minutes(name, seen.max()) * MINUTE
             since = passed * step
         if (dates.clock > 0 * HOUR).any() and pd.Series(dates.wall[at]).duplicated().any():
-            start = np.where(rows, self.clock.place(dates, self.names[self.role])[0], NO_TIME)
-            return start + since, start + since + step, np.isnat(dates.wall + since), rows & False
+            origin = self.clock.place(dates, self.names[self.role])[0]
+            start: Times = np.where(rows, origin + since, NO_TIME)
+            return start, start + step, np.isnat(dates.wall + since), rows & False
         # Some markets number hours by the clock, and some count those that have passed.
         by_clock = self._instants(replace(dates, clock=since), rows)
         if (skipped := rows & np.isnat(by_clock)).any():  # numbered by its end, on the new clock

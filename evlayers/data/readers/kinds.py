@@ -29,10 +29,9 @@ def kind_of(table: Table) -> str:
         return "sessions" if energy and stays and "nodal" not in said else "prices"
     texts = [table.title, *(cell for cell in table.cells.iloc[0] if isinstance(cell, str))]
     priced = any("price" in concepts(text) for text in texts)
-    metered = any(power_unit(n) or _METERED & set(words(n)) for n in names)
     metered = (
-        metered
-        or energy
+        energy
+        or any(power_unit(name) or _METERED & set(words(name)) for name in names)
         or any(is_load_unit(text.lstrip("-0123456789.,").rpartition("(")[2]) for text in texts)
         or energy_unit(table.title)
     )
@@ -56,7 +55,7 @@ def _even(table: Table) -> bool:
         days = np.vstack([stamps.day.view(int), stamps.fields])[:, stamps.dated]
         if not dated and np.unique(days, axis=1).shape[1] > 2 + len(cells) / 20:
             return False
-        dated |= stamps.dated.any()
+        dated |= bool(stamps.dated.any())
         steps = np.diff(stamps.clock[~np.isnat(stamps.clock)]) % DAY
         steps = np.minimum(steps, DAY - steps)
         sizes, count = np.unique(steps[steps > 0 * HOUR], return_counts=True)
