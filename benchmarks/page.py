@@ -23,11 +23,11 @@ def machine(*packages: str) -> str:
     return f"Measured on {os.cpu_count()} cores of an {processor}, with {versions}."
 
 
-def publish(section: str, text: str, write: bool) -> None:
+def publish(section: str, text: str, write: bool, page: str = "performance.md") -> None:
     """Print `text`; if `write`, also put it between the section's markers."""
     print(text)
     if write:
-        path = DOCS / "performance.md"
+        path = DOCS / page
         begin, end = f"<!-- {section} -->", f"<!-- end of {section} -->"
         before, rest = path.read_text(encoding="utf-8").split(begin)
         path.write_text(f"{before}{begin}\n{text}\n{end}{rest.split(end)[1]}", encoding="utf-8")

@@ -1,6 +1,6 @@
 """Time `read_sessions` on generated logs of growing size, beside `pandas.read_csv`.
 
-    python benchmarks/reading.py [--rows 1000000] [--repeats 3]
+    python benchmarks/reading.py [--rows 1000000] [--repeats 3] [--write]
 
 Plain `read_csv` leaves times as text. `read_sessions` also parses three columns of times,
 converts them to UTC, and checks every row.
@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
+from page import machine, publish, table
 
 from evlayers.data.readers import SessionOptions, read_sessions
 
@@ -52,22 +53,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, default=1_000_000, help="the largest size")
     parser.add_argument("--repeats", type=int, default=3, help="the best of this many is shown")
+    parser.add_argument("--write", action="store_true", help="put the table into docs/input.md")
     args = parser.parse_args()
-    print("| file | sessions | `read_sessions`, s | µs a session | `read_csv`, s | ratio |")
-    print("|---|--:|--:|--:|--:|--:|")
+    found = []
     options = SessionOptions(timezone="Europe/Berlin")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "sessions.csv")
         for name, local in (("ISO times with offsets", False), ("local times, `;` and `,`", True)):
             dialect = {"sep": ";", "decimal": ","} if local else {}
-            for rows in (args.rows // 4, args.rows // 2, args.rows):
+            for rows in (args.rows // 4, args.rows):
                 write_log(path, rows, local)
                 calls = partial(read_sessions, path, options), partial(pd.read_csv, path, **dialect)
                 ours, plain = (min(timeit.repeat(c, number=1, repeat=args.repeats)) for c in calls)
-                print(
-                    f"| {name} | {rows:,} | {ours:.2f} | {ours / rows * 1e6:.1f} "
-                    f"| {plain:.2f} | {ours / plain:.1f} |"
-                )
+                found.append([name, f"{rows:,}", f"{ours / rows * 1e6:.1f}", f"{ours / plain:.1f}"])
+    text = table(["file", "sessions", "µs a session", "ratio to `read_csv`"], found)
+    method = f"Best of {args.repeats} runs. {machine('pandas', 'pyarrow')}"
+    publish("reading", f"{text}\n\n{method}", args.write, "input.md")
 
 
 if __name__ == "__main__":
