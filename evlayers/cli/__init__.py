@@ -28,6 +28,7 @@ _COMMANDS = {
     "evaluate": "compare a run's policies on its test days",
     "report": "write a run's results as one HTML file",
     "schedule": "write plans for new days, as a table or as OCPP requests",
+    "doctor": "check the solver's kernels on the CPU and on each GPU, and time them",
 }
 _FAILED, _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 1, 2, 130, 141
 

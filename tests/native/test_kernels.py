@@ -22,16 +22,22 @@ def solved(layer, days):
 def assert_same_on_both_paths(layer, days, monkeypatch):
     # Stopped early, any difference between the steps shows, and rounding has not yet grown.
     layer.tolerance = 1e-6
-    fast, gradients = solved(layer, days)
+    found = solved(layer, days)
     monkeypatch.setenv("EVLAYERS_KERNELS", "0")
     monkeypatch.delattr(compiled, "solve")
-    plain, wanted = solved(layer, days)
+    assert_alike(found, solved(layer, days), layer, days)
+
+
+def assert_alike(of_kernels, of_reference, layer, days):
+    (fast, gradients), (plain, wanted) = of_kernels, of_reference
     assert torch.equal(fast.iterations, plain.iterations)
-    # Where the worst case is not unique, the last bit of a price moves the steps by more.
-    nudged = layer(days.replace(price=days.price * (1 + 1e-15)))
-    rounding = float((nudged.objective - plain.objective).detach().abs().max())
-    close(fast.objective, plain.objective, 1e-10 + rounding)
-    close(fast.power, plain.power, 1e-7)
+    for name, tolerance in (("objective", 1e-10), ("power", 1e-7)):
+        found, right = (getattr(plan, name).detach() for plan in (fast, plain))
+        if not torch.allclose(found, right, tolerance, tolerance):
+            # Where the worst case is not unique, the last bits of a price move the steps by more.
+            nudged = (layer(days.replace(price=days.price * (1 + k * 1e-15))) for k in (1, -1, 2))
+            moved = max((getattr(plan, name).detach() - right).abs().max() for plan in nudged)
+            close(found, right, tolerance + float(moved))
     for found, gradient in zip(gradients, wanted, strict=True):
         assert (found - gradient).abs().max() <= 1e-5 * (1 + gradient.abs().max())
 

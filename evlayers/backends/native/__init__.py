@@ -1,5 +1,6 @@
 """A batched primal-dual interior-point method that exploits the problem's structure."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -9,9 +10,11 @@ from torch.nn.functional import pad
 
 from evlayers import kernels
 from evlayers.backends.native import compiled, reference
-from evlayers.backends.native.engine import Table
+from evlayers.backends.native.certificate import holds
+from evlayers.backends.native.engine import Answer, Table
 from evlayers.backends.native.formulation import formulate, unsupported
 from evlayers.backends.native.implicit import solve_program
+from evlayers.backends.native.program import Program
 from evlayers.backends.problem import Problem, Solution
 from evlayers.plan import MarginalPrices
 from evlayers.sets.base import Stays
@@ -26,6 +29,8 @@ def solve(problem: Problem, *, tolerance: float = 1e-8, start: Tensor | None = N
     form = formulate(problem)
     engine = compiled if kernels.available(form.program.allowed) else reference
     answer = solve_program(engine, form.program, tolerance, start)
+    if engine is compiled and kernels.needs_checking(form.program.allowed):
+        answer = _checked(answer, form.program, tolerance, start)
     weights = form.shortfall_weights
     shortfall = answer.relief.squeeze(-1) if weights is None else (weights * answer.relief).sum(-1)
     return Solution(
@@ -36,6 +41,18 @@ def solve(problem: Problem, *, tolerance: float = 1e-8, start: Tensor | None = N
         iterations=answer.iterations,
         prices=partial(_marginal_prices, problem, answer.table, answer.converged),
     )
+
+
+def _checked(answer: Answer, program: Program, tolerance: float, start: Tensor | None) -> Answer:
+    """The kernel's answer if it holds up, and else the reference's."""
+    if (holds(program, answer, tolerance) | ~answer.converged).all():
+        return answer
+    warnings.warn(
+        "a plan from the CUDA kernel failed its check, so PyTorch solved that batch again; "
+        "please report this, with the output of 'evlayers doctor'",
+        stacklevel=1,
+    )
+    return solve_program(reference, program, tolerance, start)
 
 
 @torch.no_grad()

@@ -81,6 +81,10 @@ NO_WEIGHT = -69.0
 # A free shortfall could be any size. This price, in scaled units, keeps it to what is lacking.
 LEAST_PRICE = 1e-7
 
+# An answer that is checked from outside may be off by this many times the tolerance, or by the
+# floor: the check sums the errors in other ways, and rounds in other places.
+CHECK_MARGIN, CHECK_FLOOR = 50.0, 1e-8
+
 # At a gap of 1e-8 a slack of 1e-3 still bends a gradient by a percent. So at this tolerance and
 # below, the backward pass takes up to so many plain steps towards that gap. A step that leaves the
 # error so many times what it was at first is undone.

@@ -2,6 +2,8 @@
 //
 //   template <class V> Word bytes(int members) const    the memory that a team needs for a day
 //   void run(const Team&, Word day, Arena memory, Arena fast) const
+//
+// A third, `Word fast_bytes() const`, may ask for shared memory; `run` must do with less.
 #include "beliefs.h"
 #include "replay.h"
 #include "shifts.h"
@@ -20,21 +22,28 @@ struct Launch {
 
 #if defined(__CUDACC__)
 
-#define ENTRY(name, Kernel)                                                      \
-  extern "C" __global__ void __launch_bounds__(BLOCK_THREADS)                    \
-      name(const __grid_constant__ Launch<Kernel> launch) {                      \
-    extern __shared__ __align__(64) char fast[];                                 \
-    __shared__ double scratch[BLOCK_THREADS];                                    \
-    const Team team{{int(threadIdx.x), int(blockDim.x), scratch}};               \
-    const Arena memory{launch.memory + blockIdx.x * launch.bytes, launch.bytes}; \
-    for (Word day = blockIdx.x; day < launch.days; day += gridDim.x) {           \
-      launch.kernel.run(team, day, memory, {fast, launch.fast_bytes});           \
-      team.sync();                                                               \
-    }                                                                            \
+// Shared memory holds a double for each member, and then the fast memory.
+#define ENTRY(name, Kernel)                                                            \
+  extern "C" __global__ void __launch_bounds__(BLOCK_THREADS)                          \
+      name(const __grid_constant__ Launch<Kernel> launch) {                            \
+    extern __shared__ double shared[];                                                 \
+    const Team team{{int(threadIdx.x), int(blockDim.x), shared}};                      \
+    const Arena memory{launch.memory + blockIdx.x * launch.bytes, launch.bytes};       \
+    const Arena fast{reinterpret_cast<char*>(shared + blockDim.x), launch.fast_bytes}; \
+    for (Word day = blockIdx.x; day < launch.days; day += gridDim.x) {                 \
+      launch.kernel.run(team, day, memory, fast);                                      \
+      team.sync();                                                                     \
+    }                                                                                  \
   }
 KERNELS(ENTRY)
 
-#elif !defined(HOST_TEAM)
+#else
+
+template <class Kernel>
+Word fast_bytes(const Kernel& kernel) {
+  if constexpr (requires { kernel.fast_bytes(); }) return kernel.fast_bytes();
+  return 0;
+}
 
 // A thread that finds no memory takes no day, and the caller sees days left over.
 template <class Kernel>
@@ -59,7 +68,8 @@ void work(Launch<Kernel>& launch) {
   EXPORT Word name##_size() { return sizeof(Launch<Kernel>); }           \
   EXPORT Word name##_block_bytes(Launch<Kernel>* launch, Word members) { \
     return launch->kernel.bytes<double>(members);                        \
-  }
+  }                                                                      \
+  EXPORT Word name##_fast_bytes(Launch<Kernel>* launch) { return fast_bytes(launch->kernel); }
 KERNELS(ENTRY)
 
 EXPORT Word solver_state_size(const Shape* shape) { return state_size(*shape); }

@@ -13,7 +13,7 @@ using Word = long long;
 #define MATH(function) __builtin_##function
 #endif
 
-#if defined(__CUDACC__) || defined(HOST_TEAM)
+#if defined(__CUDACC__)
 #define LANES 1
 using Lanes = double;
 #else

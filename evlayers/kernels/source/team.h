@@ -1,4 +1,4 @@
-// The threads that work on one day: one on a CPU, a block on a GPU, or host threads in the tests.
+// The threads that work on one day: one on a CPU, or a block on a GPU.
 //
 // Every member runs the same code and takes the same branches around `sync`. A function that takes
 // the team returns only when all members can see what it wrote, unless it says otherwise.
@@ -19,12 +19,6 @@ struct Threads {
   int rank, size;
   double* scratch;  // a double for each member
   INLINE void sync() const { __syncthreads(); }
-};
-#elif defined(HOST_TEAM)
-struct Threads {
-  int rank, size;
-  double* scratch;
-  void sync(const char* file = __builtin_FILE(), int line = __builtin_LINE()) const;
 };
 #else
 struct Threads {

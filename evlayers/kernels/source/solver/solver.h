@@ -11,6 +11,12 @@ struct Solver : Call {
     return arena.used;
   }
 
+  INLINE Word fast_bytes() const {
+    const Bounds b(shape, 1);
+    return 8 *
+           (b.order * stride_for(b.order) + rounded_up(shape.steps + shape.links, 4) * b.stride);
+  }
+
   INLINE void run(const Team& team, Word index, Arena memory, Arena fast) const {
     clear_outputs(team, *this, index);
     if (adjoint && !converged(index)) return;
