@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from evlayers.calibration import distributed
+from evlayers.calibration.adam import Adam, Group
 from evlayers.calibration.criterion import Criterion, Tally
 from evlayers.calibration.progress import Progress
 from evlayers.calibration.saved.state import State, prefixed, section
@@ -108,11 +109,9 @@ class Trainer:
 
     def to_state(self) -> State:
         """All that the next epoch depends on."""
-        tensors: dict[str, Tensor] = {}
+        tensors = self._optimiser.to_state()
         for name, module in self._modules().items():
             tensors |= prefixed(name, module.state_dict())
-        for index, moments in self._optimiser.state_dict()["state"].items():
-            tensors |= prefixed(f"adam.{index}", moments)
         return {"curve": [asdict(point) for point in self.curve]}, tensors
 
     def load_state(self, facts: dict[str, Any], tensors: dict[str, Tensor]) -> None:
@@ -122,9 +121,7 @@ class Trainer:
             return
         for name, module in self._modules().items():
             module.load_state_dict(section(name, tensors))
-        moments = {i: section(f"adam.{i}", tensors) for i in range(len(self._parameters))}
-        state = {index: deepcopy(values) for index, values in moments.items() if values}
-        self._optimiser.load_state_dict(self._optimiser.state_dict() | {"state": state})
+        self._optimiser.load_state(tensors)
 
     def _descend(self, epoch: int) -> tuple[float, int]:
         settings = self.settings
@@ -141,7 +138,7 @@ class Trainer:
 
     def _step(self, days: Tally) -> None:
         settings = self.settings
-        self._optimiser.zero_grad()
+        self.planner.zero_grad()
         # In units of the cost at the start, so that one `clip` suits any site and currency. Each
         # process holds its own days' part of the gradient, and the parts are then averaged.
         unit = abs(self.curve[0].validation_loss + self._floors[1]) or 1.0
@@ -158,17 +155,13 @@ class Trainer:
         means = [p for p in self.average.parameters() if p.requires_grad]
         get_ema_multi_avg_fn(settings.averaging)(means, self._parameters, None)
 
-    def _adam(self) -> torch.optim.Optimizer:
+    def _adam(self) -> Adam:
         settings = self.settings
         learned = [(n, p) for n, p in self.planner.named_parameters() if p.requires_grad]
-        constants = [p for name, p in learned if name.endswith("raw")]
-        networks = [p for name, p in learned if not name.endswith("raw")]
+        constants: list[Tensor] = [p for name, p in learned if name.endswith("raw")]
+        networks: list[Tensor] = [p for name, p in learned if not name.endswith("raw")]
         rate, decay = settings.network_learning_rate, settings.weight_decay
-        groups = [
-            {"params": constants, "lr": settings.learning_rate, "weight_decay": 0.0},
-            {"params": networks, "lr": rate, "weight_decay": decay},
-        ]
-        return torch.optim.AdamW(groups, betas=(0.8, 0.99), foreach=True)
+        return Adam([Group(constants, settings.learning_rate, 0.0), Group(networks, rate, decay)])
 
     def _modules(self) -> dict[str, nn.Module]:
         return {name: getattr(self, name) for name in ("planner", "average", "best", "criterion")}
