@@ -30,6 +30,10 @@ _ARRIVAL_BANDWIDTH_HOURS = 2.5
 # Who comes an hour later leaves this much later.
 _DEPARTURE_PER_ARRIVAL = 0.15
 _DEPARTURE_LEVELS = 0.1, 0.5
+_CONSTANTS = as_words(
+    *(_LATE_HOURS, _OUTSTAY_HOURS, _EXTRA_ENERGY_SHARE, _CONTRADICTED_WEIGHT, _SLACK),
+    *(_ARRIVAL_BANDWIDTH_HOURS, _DEPARTURE_PER_ARRIVAL, *_DEPARTURE_LEVELS),
+)
 _VEHICLES_A_TEAM = 256
 
 
@@ -122,16 +126,23 @@ class Beliefs:
             return self._by_kernel(progress, step_hours, among)
         return self._by_operators(progress, step_hours, among)
 
+    def suit_kernels(self, like: Tensor) -> bool:
+        """Whether a kernel that works on `like` can read the visits."""
+        fixed = self._visits, self._level
+        return can_fuse(*fixed, like) and not any(x.requires_grad for x in fixed)
+
+    def add_to(self, arguments: kernels.Arguments) -> None:
+        """Append the kernels' struct `Visits`."""
+        arguments.words += self._visits.shape[-1], *_CONSTANTS
+        arguments.add(self._visits, self._level.flatten())
+
     def _suits_kernel(self, progress: Progress, among: Tensor) -> bool:
-        if progress.arrival is None:
+        if progress.arrival is None or progress.arrival.requires_grad:
             return False
-        fixed, flags = (
-            (self._visits, self._level, progress.arrival),
-            (progress.arrived, progress.finished),
-        )
+        flags = progress.arrived, progress.finished
         return (
-            can_fuse(*fixed, progress.delivered)
-            and not any(x.requires_grad for x in fixed)
+            self.suit_kernels(progress.arrival)
+            and can_fuse(progress.delivered, progress.arrival)
             and all(x.dtype == torch.bool and x.device == among.device for x in flags)
             and all(x.shape == among.shape for x in (progress.delivered, progress.arrival, *flags))
         )
@@ -139,15 +150,11 @@ class Beliefs:
     def _by_kernel(self, progress: Progress, step_hours: float, among: Tensor) -> Expectation:
         assert progress.arrival is not None
         count, visits, taken = among.numel(), self._visits.shape[-1], progress.delivered
-        numbers = as_words(
-            *(progress.step * step_hours, _LATE_HOURS, _OUTSTAY_HOURS, _EXTRA_ENERGY_SHARE),
-            *(_CONTRADICTED_WEIGHT, _SLACK, _ARRIVAL_BANDWIDTH_HOURS, _DEPARTURE_PER_ARRIVAL),
-            *_DEPARTURE_LEVELS,
-        )
-        found = taken.new_empty(5, count)
-        arguments = kernels.Arguments(count, visits, _VEHICLES_A_TEAM, *numbers)
-        given = self._level, among, taken, progress.arrival, progress.arrived, progress.finished
-        arguments.add(self._visits, *(x.flatten() for x in given), found)
+        found, now = taken.new_empty(5, count), as_words(progress.step * step_hours)
+        arguments = kernels.Arguments(count, _VEHICLES_A_TEAM, *now)
+        given = among, taken, progress.arrival, progress.arrived, progress.finished
+        arguments.add(*(x.flatten() for x in given), found)
+        self.add_to(arguments)
         teams = math.ceil(count / _VEHICLES_A_TEAM)
         kernels.launch("beliefs", arguments, teams, found, count * visits)
         arrival, departure, energy, early, slope = found.view(5, *among.shape).unbind()

@@ -3,7 +3,8 @@
 Times are hours from the start of the day.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -56,6 +57,19 @@ class Outlook:
     def beliefs(self) -> Beliefs:
         """For asking again and again."""
         return Beliefs(self.arrival, self.departure, self.energy, self.weights, self.level)
+
+    def fixed(self) -> "Outlook":
+        """The same, sorted only once. Its tensors must not change, or carry gradients."""
+        return _Fixed(**{field.name: getattr(self, field.name) for field in fields(self)})
+
+
+class _Fixed(Outlook):
+    @cached_property
+    def _beliefs(self) -> Beliefs:
+        return super().beliefs()
+
+    def beliefs(self) -> Beliefs:
+        return self._beliefs
 
 
 def outlook_for(expected: Days, outlook: Outlook | None) -> Outlook:

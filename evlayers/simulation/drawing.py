@@ -11,7 +11,7 @@ from evlayers.kernels.arguments import as_words
 from evlayers.kernels.fused import Fusion, can_fuse
 
 # kWh. Keeps a share of nothing among nobody at zero, with a finite gradient in float32 too.
-_NOTHING = 1e-12
+NOTHING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ class Stretch:
         return found
 
     def _launch(self, power: Tensor, need: Tensor, *others: Tensor, backward: bool) -> None:
-        numbers = as_words(self.step_hours, _NOTHING)
+        numbers = as_words(self.step_hours, NOTHING)
         arguments = kernels.Arguments(*power.shape[1:], bool(self.sharing), backward, *numbers)
         arguments.add(power, self.presence, self.max_power, need, *others)
         kernels.launch("replay", arguments, len(power), power, power.numel())
@@ -70,7 +70,7 @@ class Stretch:
 
 def proportion(energy: Tensor, room: Tensor) -> Tensor:
     """(B, 1) share of everyone's `room` (B, N) that `energy` (B, 1) can fill, at most 1."""
-    return energy / room.sum(1, keepdim=True).clamp(min=_NOTHING).clamp(min=energy)
+    return energy / room.sum(1, keepdim=True).clamp(min=NOTHING).clamp(min=energy)
 
 
 def intakes(hours: Tensor, limits: Tensor) -> Tensor:

@@ -7,19 +7,24 @@ from evlayers.data.outlook import arrival_hours
 from evlayers.simulation.replay import Simulation
 
 # A vehicle this close to its need draws nothing that a meter would show.
-_FULL_KWH = 1e-4
+FULL_KWH = 1e-4
 
 
 class Observer:
-    """Reads progress from the steps of a simulation that have already run."""
+    """Reads progress from the steps of a simulation that have already run.
+
+    Attributes:
+        first: (B, N) the step in which each vehicle comes; not to be read before then.
+        arrival: (B, N) its hour, likewise.
+    """
 
     def __init__(self, simulation: Simulation) -> None:
         self._simulation = simulation
         actual = simulation.actual
         presence = actual.presence.detach()
-        self._arrival = arrival_hours(presence, actual.step_hours)
+        self.arrival = arrival_hours(presence, actual.step_hours)
         comes, first = (presence > 0).max(-1)
-        self._first = first.where(comes, actual.steps)
+        self.first = first.where(comes, actual.steps)
 
     def progress(self, with_peak: bool = True) -> Progress:
         """What is known at the start of the next step."""
@@ -29,9 +34,9 @@ class Observer:
         if step == 0:
             nobody = torch.zeros_like(delivered, dtype=torch.bool)
             return Progress(0, delivered, nobody, nobody)
-        arrived = self._first < step
+        arrived = self.first < step
         # A step after the first that is not spent wholly plugged in shows a departure.
-        left = (self._first < step - 1) & (actual.presence[..., step - 1] < 1)
-        finished = left | (arrived & (simulation.remaining <= _FULL_KWH))
+        left = (self.first < step - 1) & (actual.presence[..., step - 1] < 1)
+        finished = left | (arrived & (simulation.remaining <= FULL_KWH))
         peak = simulation.peak() if with_peak else None
-        return Progress(step, delivered, arrived, finished, peak, self._arrival * arrived)
+        return Progress(step, delivered, arrived, finished, peak, self.arrival * arrived)

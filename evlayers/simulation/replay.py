@@ -112,7 +112,13 @@ class Simulation:
 
     def take(self, energy: Tensor) -> None:
         """Run one step in which vehicles take `energy` (B, N) kWh, at most their room."""
-        self._record(energy[None], self.remaining - energy)
+        self.record(energy[None], self.remaining - energy)
+
+    def record(self, taken: Tensor, remaining: Tensor) -> None:
+        """Count `S` steps in which vehicles took `taken` (S, B, N) kWh, and left `remaining`."""
+        self._taken.append(taken)
+        self._totals.append(taken.sum(-1))
+        self.step, self.remaining = self.step + len(taken), remaining
 
     def follow(self, power: Tensor, until: int | None = None, sharing: bool = True) -> None:
         """Offer `power` (B, N, T) kW from the next step up to, but not in, step `until`."""
@@ -124,7 +130,7 @@ class Simulation:
         hours = self.actual.step_hours
         if self.actual.circuits is None:
             stretch = Stretch(presence, self._limits, hours, sharing)
-            return self._record(*stretch.draw(power, self.remaining))
+            return self.record(*stretch.draw(power, self.remaining))
         offers, totals = hours * presence * power, hours * power.sum(1, keepdim=True)
         for offer, total in zip(by_step(offers), by_step(totals), strict=True):
             room = self.room()
@@ -163,11 +169,6 @@ class Simulation:
         bill = actual.step_hours * (actual.price * base).sum(-1)
         bill = bill + actual.price.amax(-1).clamp(min=0) * actual.energy.sum(-1)
         return bill + costs.of_load(most.maximum(base.abs())[:, None], actual.peak_so_far)[:, 0]
-
-    def _record(self, taken: Tensor, remaining: Tensor) -> None:
-        self._taken.append(taken)
-        self._totals.append(taken.sum(-1))
-        self.step, self.remaining = self.step + len(taken), remaining
 
     def _load(self) -> Tensor:
         drawn = torch.cat(self._totals).T / self.actual.step_hours

@@ -78,6 +78,26 @@ def test_expectations(agree, step):
     agree("beliefs", expected, 22 * uniform(3, 3, 100))
 
 
+@pytest.mark.parametrize("rule", ["constant_cap", "earliest_deadline", "least_laxity"])
+@pytest.mark.parametrize("max_power", [6.0, math.inf])
+@pytest.mark.parametrize("informed", [False, True])
+def test_the_rules(agree, rule, max_power, informed):
+    expected, actual = (random_days(seed, vehicles=20, max_power=max_power) for seed in (0, 1))
+    actual = actual.replace(presence=actual.presence * (uniform(2, 3, 20, 12) < 0.9))
+    arrival, stay, energy, weights = uniform(3, 4, 3, 20, 9)
+    arrival = (4 * arrival).sort().values
+    outlook = Outlook(arrival, arrival + 4 * stay, 20 * energy, weights, uniform(4, 3, 20))
+    given = actual, ev.Costs(), tensor([0, 9, 30.0])
+    if rule != "constant_cap":
+        given = expected, *given, outlook if informed else None
+
+    def run(unused):
+        outcome = getattr(ev.operators, rule)(*given)
+        return outcome.power, outcome.delivered, unused
+
+    agree("rule", run, tensor([0.0]))
+
+
 def test_the_replay_keeps_every_kind_of_derivative():
     days, power = random_days(3, days=1, vehicles=2, steps=6), 0.1 + 3 * uniform(4, 1, 2, 6)
 

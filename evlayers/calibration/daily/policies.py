@@ -1,6 +1,7 @@
 """Running a policy on days that have happened."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -45,15 +46,19 @@ def operate(name: str, batch: Batch, costs: Costs, cap: float | None) -> Outcome
     return getattr(operators, name)(batch.expected, actual, costs, cap, batch.outlook)
 
 
-@torch.no_grad()
-def tally(run: Callable[[Batch], Tally], days: Batch) -> Tally:
-    """Run all the days, in chunks and shared among the processes."""
-    mine = np.arange(len(days))[distributed.share(len(days))]
-    size = _chunk_days(days.expected.vehicles, days.expected.steps)
-    whole = len(mine) == len(days) <= size
-    parts = [days] if whole else (days[mine[at : at + size]] for at in range(0, len(mine), size))
-    values = torch.cat([torch.stack(run(batch)) for batch in parts], -1)
-    return Tally(*distributed.gathered(values, len(days)))
+class Trial:
+    """Days on which policies are tried again and again: in chunks, shared among the processes."""
+
+    def __init__(self, days: Batch) -> None:
+        mine, self._count = np.arange(len(days))[distributed.share(len(days))], len(days)
+        size = _chunk_days(days.expected.vehicles, days.expected.steps)
+        parts = (days[mine[at : at + size]] for at in range(0, len(mine), size))
+        self._parts = [replace(part, outlook=part.outlook.fixed()) for part in parts]
+
+    @torch.no_grad()
+    def tally(self, run: Callable[[Batch], Tally]) -> Tally:
+        values = torch.cat([torch.stack(run(batch)) for batch in self._parts], -1)
+        return Tally(*distributed.gathered(values, self._count))
 
 
 def tally_plans(planner: Planner, every: int | None, sharing: bool, batch: Batch) -> Tally:

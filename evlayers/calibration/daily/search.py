@@ -10,7 +10,7 @@ from torch import Tensor
 from evlayers.calibration.criterion import Criterion
 from evlayers.calibration.daily.fitting import Starts
 from evlayers.calibration.daily.planner import Planner
-from evlayers.calibration.daily.policies import Tally, operate, tally, tally_plans
+from evlayers.calibration.daily.policies import Tally, Trial, operate, tally_plans
 from evlayers.calibration.daily.sizing import sized
 from evlayers.config.file import Config
 from evlayers.data.sitedays import Batch
@@ -28,11 +28,11 @@ _ORDER = ("energy", "price", "shifts", "gamma")
 _CAP_PRECISION = 0.01
 
 
-def tune_cap(name: str, days: Batch, costs: Costs, criterion: Criterion, top: float) -> float:
+def tune_cap(name: str, days: Trial, costs: Costs, criterion: Criterion, top: float) -> float:
     """The kW, up to `top`, under which a rule has the least loss on these days."""
 
     def loss(cap: float) -> float:
-        found = tally(lambda batch: Tally.of(operate(name, batch, costs, cap)), days)
+        found = days.tally(lambda batch: Tally.of(operate(name, batch, costs, cap)))
         return float(criterion.score(found))
 
     options = {"xatol": _CAP_PRECISION * top}
@@ -44,7 +44,7 @@ def search_radii(
     config: Config,
     starts: Starts,
     training: Batch,
-    validation: Batch,
+    validation: Trial,
     report: Callable[[int, int], None],
 ) -> dict[str, float]:
     """Factors on the fitted radii, of least loss on the validation days.
@@ -69,7 +69,7 @@ def search_radii(
         report(done, max(estimate, done + 1))
         with torch.no_grad(), sized(planner, coverage, training):
             run = partial(tally_plans, planner, config.replan_steps, config.site.sharing)
-            found = tally(run, validation)
+            found = validation.tally(run)
         return float(criterion.score(found))
 
     best, before = tuple(_FACTORS[name].index(1.0) for name in names), None

@@ -11,7 +11,7 @@ import torch
 from evlayers.calibration.criterion import Criterion, Tally
 from evlayers.calibration.daily.fitting import fit_starts
 from evlayers.calibration.daily.planner import Planner, costs_of
-from evlayers.calibration.daily.policies import CAPPED, happened, operate, tally, tally_plans
+from evlayers.calibration.daily.policies import CAPPED, Trial, happened, operate, tally_plans
 from evlayers.calibration.daily.search import scaled_planner, search_radii, tune_cap
 from evlayers.calibration.daily.sizing import size_for_good, sized
 from evlayers.calibration.descent import Checkpoint, Trainer
@@ -44,7 +44,7 @@ def train_days(
     scaling = Scaling.fit(days.between(None, split.validation_from))
     coverage = config.model.coverage
     *parts, sizing = _parts(days.scaled(scaling), split, coverage)
-    training, validation = (part.batch(device=device) for part in parts)
+    training, validation = parts[0].batch(device=device), Trial(parts[1].batch(device=device))
     starts = fit_starts(config, training.expected, happened(training))
 
     if resume is None:
@@ -88,7 +88,7 @@ def train_days(
 class _Days:
     """The `Task` of planning separate days."""
 
-    def __init__(self, config: Config, training: Batch, validation: Batch) -> None:
+    def __init__(self, config: Config, training: Batch, validation: Trial) -> None:
         self._training, self._validation = training, validation
         self._sized = partial(sized, coverage=config.model.coverage, days=training)
         self._how = config.replan_steps, config.site.sharing
@@ -96,8 +96,8 @@ class _Days:
         if config.training.loss == "regret":
             costs = costs_of(config.costs)
             first, second = (
-                tally(lambda batch: Tally.of(oracle(happened(batch), costs)), days).cost.mean()
-                for days in (training, validation)
+                days.tally(lambda batch: Tally.of(oracle(happened(batch), costs))).cost.mean()
+                for days in (Trial(training), validation)
             )
             self.floors = float(first), float(second)
 
@@ -110,7 +110,7 @@ class _Days:
 
     def validate(self, planner: Planner) -> Tally:
         with self._sized(planner):
-            return tally(partial(tally_plans, planner, *self._how), self._validation)
+            return self._validation.tally(partial(tally_plans, planner, *self._how))
 
 
 def _parts(
@@ -135,8 +135,9 @@ def _tune_caps(config: Config, days: Batch, progress: Progress) -> dict[str, flo
     criterion = Criterion(config.training, config.costs.shortfall_price)
     top = max(float(operate("uncontrolled", days, costs, None).peak.max()), config.site.charger_kw)
     caps: dict[str, float] = {}
+    trial = Trial(days)
     for name in CAPPED:
         progress("tuning caps", len(caps), len(CAPPED), name)
-        caps[name] = tune_cap(name, days, costs, criterion, top)
+        caps[name] = tune_cap(name, trial, costs, criterion, top)
     progress("tuning caps", len(caps), len(CAPPED))
     return caps

@@ -6,11 +6,13 @@
 // A third, `Word fast_bytes() const`, may ask for shared memory; `run` must do with less.
 #include "beliefs.h"
 #include "replay.h"
+#include "rule.h"
 #include "shifts.h"
 #include "solver/solver.h"
 
-#define KERNELS(ENTRY) \
-  ENTRY(solver, Solver) ENTRY(replay, Replay) ENTRY(shifts, Shifts) ENTRY(beliefs, Beliefs)
+#define KERNELS(ENTRY)  \
+  ENTRY(solver, Solver) \
+  ENTRY(replay, Replay) ENTRY(shifts, Shifts) ENTRY(beliefs, Beliefs) ENTRY(rule, Rule)
 
 template <class Kernel>
 struct Launch {
