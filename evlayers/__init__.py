@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from evlayers import datasets, losses, operators
+    from evlayers import bench, datasets, losses, operators
     from evlayers.calibration import conformal
     from evlayers.calibration.daily.scheduling import schedule
     from evlayers.calibration.evaluation import evaluate
@@ -50,6 +50,7 @@ __all__ = [
     "Site",
     "SolveError",
     "Status",
+    "bench",
     "build_days",
     "conformal",
     "datasets",
@@ -77,6 +78,7 @@ __all__ = [
 
 # Names load on first use, so that `evlayers --help` does not wait for torch.
 _MODULES = {
+    "bench": "bench",
     "conformal": "calibration.conformal",
     "datasets": "datasets",
     "energy": "sets.energy",

@@ -1,7 +1,9 @@
 """Every policy on the test days."""
 
 import datetime
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from evlayers.calibration.daily.planner import costs_of
 from evlayers.calibration.daily.policies import POLICIES, chunks, follow, happened, operate
 from evlayers.calibration.daily.results import DailyResults, Evaluation
 from evlayers.calibration.daily.sizing import adapted, price_scores
+from evlayers.calibration.entrants import checked, checked_plan, require_new
 from evlayers.calibration.inputs import complete
 from evlayers.calibration.progress import Progress, quiet
 from evlayers.calibration.saved.run import Run
@@ -20,6 +23,7 @@ from evlayers.data.readers import Prices, Sessions
 from evlayers.data.sitedays import SiteDays
 from evlayers.days import Days
 from evlayers.errors import InputError
+from evlayers.plan import Plan
 from evlayers.simulation.hindsight import oracle
 
 __all__ = ["DayView", "Evaluation", "evaluate", "show_day"]
@@ -53,17 +57,27 @@ def evaluate(
     *,
     sharing: bool | None = None,
     progress: Progress | None = None,
+    entrants: Mapping[str, Any] | None = None,
 ) -> Evaluation:
     """Run all policies on the days from the run's first test day on.
 
     Sessions and prices are by default those that the run was trained with, and `sharing` is the
-    config's. Earlier days serve the forecasts only.
+    config's. Earlier days serve the forecasts only. `entrants` are your own, by name: policies for
+    a run with a [control] table, and for any other, layers or functions from `Days` to a `Plan`.
     """
-    progress = progress or quiet
+    progress, entrants = progress or quiet, entrants or {}
     if run.control is not None:
+        require_new(entrants, [*run.control.policies, "oracle"])
+        own = {name: checked(name, policy) for name, policy in entrants.items()}
         records = held_out(run, *complete(run.config, sessions, prices))
-        return evaluate_records(run, records, sharing, progress)
-    return evaluate_days(run, held_out_days(run, sessions, prices), sharing, progress)
+        return evaluate_records(run, records, sharing, progress, entrants=own)
+    require_new(entrants, POLICIES)
+    days = held_out_days(run, sessions, prices)
+    found = evaluate_days(run, days, sharing, progress)
+    layers = {
+        name: _entered(run, name, each, days, found.sharing) for name, each in entrants.items()
+    }
+    return replace(found, policies=found.policies | layers)
 
 
 def held_out_days(run: Run, sessions: Sessions | None, prices: Prices | None) -> SiteDays:
@@ -132,6 +146,19 @@ def show_day(
         batch.times(0),
         sessions.frame.iloc[batch.sessions[0]],
     )
+
+
+@torch.no_grad()
+def _entered(run: Run, name: str, layer: Any, days: SiteDays, sharing: bool) -> DailyResults:
+    """Billed at the site's costs, whatever the layer planned for."""
+    costs = costs_of(run.config.costs)
+
+    def planner(*args: Any, **_: Any) -> Plan:
+        return replace(checked_plan(name, layer, args[0]), costs=costs)
+
+    every, batches = run.config.replan_steps, chunks(days, run.device)
+    rollouts = (follow(planner, batch, every, sharing) for batch in batches)  # type: ignore[arg-type]
+    return DailyResults.joined([DailyResults.of(r.outcome, r.solved) for r in rollouts])
 
 
 def _without_plan(run: Run, name: str, days: SiteDays) -> DailyResults:

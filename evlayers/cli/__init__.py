@@ -29,6 +29,7 @@ _COMMANDS = {
     "report": "write a run's results as one HTML file",
     "schedule": "write plans for new days, as a table or as OCPP requests",
     "doctor": "check the solver's kernels on the CPU and on each GPU, and time them",
+    "bench": "compare methods on fixed tasks from public data",
 }
 _FAILED, _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 1, 2, 130, 141
 

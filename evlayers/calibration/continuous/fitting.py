@@ -1,6 +1,7 @@
 """What is fitted by statistics before a planner learns from its costs."""
 
 from copy import deepcopy
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,15 +16,20 @@ _PRICE_TIMES, _PRICE_BLOCKS, _PRICE_RIDGE = 30_000, 10, 30.0
 
 
 def fit_foresight(
-    timeline: Timeline, hidden: int, seed: int, device: torch.device
+    timeline: Timeline, hidden: int, seed: int, device: torch.device, own: Any = None
 ) -> tuple[Foresight, Foresight]:
-    """A foresight that keeps the analogues' own weights, and one fitted by likelihood."""
+    """A foresight that keeps the analogues' own weights, and one fitted by likelihood.
+
+    `own` is a network to take the place of the usual one.
+    """
     cars = timeline.cars
     visits = np.flatnonzero(~timeline.booking)
     outcomes = np.column_stack([cars.go - cars.come, cars.need])
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         plain = Foresight(hidden).to(device)
+    if own is not None:
+        plain.network = own.to(device)
     fitted, random = deepcopy(plain), np.random.default_rng(seed)
     optimiser = torch.optim.AdamW(fitted.parameters(), _RATE, weight_decay=_DECAY)
     steps = min(_STEPS, len(visits) // 4)

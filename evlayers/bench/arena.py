@@ -1,0 +1,135 @@
+"""What every method gets: the days before the test, the network, a search and a descent."""
+
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from evlayers.calibration.continuous.fitting import fit_foresight
+from evlayers.calibration.continuous.records import Records
+from evlayers.calibration.continuous.search import Ladders, Settings, Trial, climb
+from evlayers.calibration.continuous.training import WindowTask, training_smoothing, trials
+from evlayers.calibration.criterion import Criterion, Tally
+from evlayers.calibration.descent import Task, Trainer
+from evlayers.calibration.inputs import complete
+from evlayers.calibration.progress import quiet
+from evlayers.calibration.saved.run import Run
+from evlayers.control.decision import Policy
+from evlayers.control.planner import Planner
+from evlayers.data.readers import Prices, Sessions
+from evlayers.errors import InputError
+
+Some = TypeVar("Some", bound=Policy)
+Loss = Callable[[Tally], Tensor]
+
+
+class Arena:
+    """The training and validation days of a run with a [control] table. It holds no test day.
+
+    Sessions and prices are by default those that the run was trained with.
+
+    Attributes:
+        config: the run's, with its seed.
+        policies: the run's tuned rules and planners.
+        terms: what those planners are told of the bill and of past prices.
+        training, validation, recent: days to learn on, to choose on, and the latest of both.
+        chosen: what each search found, by its name. A search that is in it does not run again.
+    """
+
+    def __init__(
+        self, run: Run, sessions: Sessions | None = None, prices: Prices | None = None
+    ) -> None:
+        if run.control is None:
+            raise InputError("an arena needs a run whose config has a [control] table")
+        self.config, self.policies, self.device = run.config, run.control.policies, run.device
+        grid = self.policies["grid"]
+        assert isinstance(grid, Planner)
+        self.terms, self._settings = grid.terms, grid.settings
+        self.chosen: dict[str, Settings] = {}
+        records = Records.of(run.config, *complete(run.config, sessions, prices))
+        days = trials(run.config, records, run.device)
+        self.training, self.validation, self.recent = days[-3:]
+
+    def foresight(self, network: nn.Module | None = None) -> nn.Module:
+        """A forecaster of stays and needs, fitted by likelihood on the training days.
+
+        `network` takes the place of the usual one: from 32 features of a past visit that resembles
+        this one to 7 corrections, on the last axis and in float32. Zeros correct nothing.
+        """
+        if network is None:
+            return deepcopy(self.policies["least_laxity"].foresight)
+        days, seed = self.training.timeline, self.config.training.seed
+        return fit_foresight(days, 0, seed, self.device, deepcopy(network))[1]
+
+    def planner(self, foresight: nn.Module, settings: Mapping[str, float] | None = None) -> Planner:
+        """The robust re-planner on this forecaster, by default with the settings of `grid`."""
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self.config.training.seed)
+            found = Planner(foresight, self._settings | dict(settings or {}), self.terms)
+        return found.to(self.device)
+
+    def search(
+        self,
+        name: str,
+        build: Callable[[Settings], Some],
+        start: Settings,
+        ladders: Ladders,
+        days: Trial | None = None,
+    ) -> Some:
+        """The best policy that `build` makes, as each setting moves along its ladder of values.
+
+        It is the search that tunes the run's own planner, and by default on the same days.
+        """
+
+        @cache
+        def built(items: tuple[tuple[str, float], ...]) -> Some:
+            return build(dict(items)).to(self.device)
+
+        if name not in self.chosen:
+            if not self.training.timeline.facility.bill.charges:
+                ladders = {key: rungs for key, rungs in ladders.items() if key != "cap"}
+            self.chosen[name] = climb(
+                lambda settings: built(tuple(settings.items())),
+                start,
+                ladders,
+                days or self.recent,
+                rounds=1,
+            )
+        return built(tuple(self.chosen[name].items()))
+
+    def descend(
+        self, policy: Some, loss: Loss | None = None, *, task: Task | None = None, **training: Any
+    ) -> Some:
+        """A copy of `policy` after gradient descent, at the epoch of least validation cost.
+
+        Args:
+            loss: from a batch's `cost`, `unmet` and `need`, each (B,), to what is minimised.
+            task: what to learn from, if not the replay of the training days.
+            training: keys of the config's [training] table.
+        """
+        config = self.config.updated({"training": training})
+        criterion = _Criterion(config.training, config.costs.shortfall_price).to(self.device)
+        criterion.loss = loss
+        trainer = Trainer(policy, task or WindowTask(self.training, self.validation), criterion)
+        if isinstance(policy, Planner):
+            trainer.planner.layer.smoothing = training_smoothing(config)
+        trainer.finish(quiet, None, {})
+        best: Some = trainer.best
+        return best
+
+
+class _Criterion(Criterion):
+    """Steps follow `loss`; epochs are still compared by the config's."""
+
+    loss: Loss | None
+
+    def forward(self, days: Tally) -> Tensor:
+        if self.loss is None:
+            return super().forward(days)
+        value = self.loss(days)
+        if not (isinstance(value, Tensor) and value.ndim == 0):
+            raise InputError("loss must return one number as a tensor, such as days.cost.mean()")
+        return value

@@ -1,0 +1,146 @@
+"""The methods that are compared. Each turns an `Arena` into a policy."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from evlayers.bench.arena import Arena, Some
+from evlayers.bench.rivals import conformal, direct, linear, surrogates
+from evlayers.calibration.continuous.search import PLAN_LADDERS, Ladders, Settings
+from evlayers.control.decision import Policy
+from evlayers.control.planner import Planner
+from evlayers.control.rules import Rule
+
+Method = Callable[[Arena], Policy]
+
+_COVERAGES = (0.5, 0.8, 0.9, 0.95)
+_RATES = (0.0007, 0.002, 0.007, 0.02, 0.06)
+_NOISES = (0.01, 0.03, 0.1, 0.3, 1.0)  # of the shortfall price
+_DECISIONS_A_BATCH, _SAMPLES = 128, 1
+# A step without a solver is cheap, and the network has more to learn.
+_NETWORK_EPOCHS = 2
+
+
+def rule(arena: Arena) -> Policy:
+    """The simple rule that did best before the test."""
+    rules = [policy for policy in arena.policies.values() if isinstance(policy, Rule)]
+    return min(rules, key=arena.recent.score)
+
+
+def two_stage(arena: Arena) -> Planner:
+    """The robust planner on a forecaster fitted by likelihood."""
+    build = partial(arena.planner, arena.foresight())
+    return arena.search("two_stage", build, _settings(arena, "grid"), _plan_ladders(arena))
+
+
+def two_stage_conformal(arena: Arena) -> Policy:
+    """The same, with the forecaster's spread sized on the validation days."""
+    sized = cache(partial(conformal.sized, arena.foresight(), arena.validation.timeline))
+
+    def build(settings: Settings) -> Policy:
+        return arena.planner(sized(settings["coverage"]), settings)
+
+    start = two_stage(arena).settings | {"coverage": 0.8}
+    return arena.search("conformal", build, start, {"coverage": _COVERAGES, **_plan_ladders(arena)})
+
+
+def two_stage_linear(arena: Arena) -> linear.LinearPlanner:
+    """A linear program on the forecaster fitted by likelihood."""
+    foresight, grid = arena.foresight(), _settings(arena, "grid")
+
+    def build(settings: Settings) -> linear.LinearPlanner:
+        return linear.LinearPlanner(foresight, settings, arena.terms)
+
+    start = linear.SETTINGS | {"cap": grid["cap"]}
+    return arena.search("linear", build, start, linear.LADDERS)
+
+
+def spo_plus(arena: Arena) -> Policy:
+    """That program, with the forecaster trained on by SPO+."""
+    return _by_surrogate(arena, "spo_plus", lambda _: surrogates.spo_plus, {})
+
+
+def perturbed(arena: Arena) -> Policy:
+    """That program, with the forecaster trained on through a perturbed optimiser."""
+
+    def surrogate(settings: Settings) -> surrogates.Surrogate:
+        random = torch.Generator().manual_seed(arena.config.training.seed)
+        spread = settings["noise"] * arena.config.costs.shortfall_price
+
+        def loss(solve: surrogates.Solve, forecast: Tensor, _: Tensor, best: Tensor) -> Tensor:
+            noises = torch.randn(_SAMPLES, *forecast.shape, generator=random).to(forecast)
+            return surrogates.fenchel_young(solve, forecast, best, spread * noises)
+
+        return loss
+
+    return _by_surrogate(arena, "perturbed", surrogate, {"noise": _NOISES})
+
+
+def network(arena: Arena) -> Policy:
+    """A policy network without an optimisation layer, trained on realised cost."""
+    config = arena.config
+
+    def build(settings: Settings) -> Policy:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(config.training.seed)
+            return direct.PolicyNetwork(arena.foresight(), settings, arena.terms)
+
+    settings = _settings(arena, "cheap_hours") | {"blur": 0.25}
+    start = arena.search("network start", build, settings, direct.LADDERS)
+    epochs = _NETWORK_EPOCHS * config.training.epochs
+    return _trained(arena, "network", start, lambda _: {"epochs": epochs}, {})
+
+
+def _by_surrogate(
+    arena: Arena, name: str, surrogate: Callable[[Settings], surrogates.Surrogate], ladders: Ladders
+) -> Policy:
+    start = two_stage_linear(arena)
+    decisions = surrogates.Decisions(start, arena.training)
+
+    def options(settings: Settings) -> dict[str, Any]:
+        task = surrogates.SurrogateTask(decisions, surrogate(settings), arena.validation)
+        return {"task": task, "batch_days": _DECISIONS_A_BATCH}
+
+    return _trained(arena, name, start, options, ladders)
+
+
+def _trained(
+    arena: Arena,
+    name: str,
+    start: Some,
+    options: Callable[[Settings], dict[str, Any]],
+    ladders: Ladders,
+) -> Some:
+    """`start` after descent, with the rate and any `ladders` searched from their middle."""
+
+    def build(settings: Settings) -> Some:
+        return arena.descend(start, network_learning_rate=settings["rate"], **options(settings))
+
+    ladders = {**ladders, "rate": _RATES}
+    middle = {key: rungs[len(rungs) // 2] for key, rungs in ladders.items()}
+    best = arena.search(name, build, middle, ladders, arena.validation)
+    # As in `train`, the best of many epochs on a few weeks must hold on the longer span too.
+    return min((start, best), key=arena.recent.score)
+
+
+def _settings(arena: Arena, policy: str) -> Settings:
+    return dict(arena.policies[policy].settings)  # type: ignore[arg-type]
+
+
+def _plan_ladders(arena: Arena) -> Ladders:
+    doubtful = any(arena.terms.prices)
+    return {name: rungs for name, rungs in PLAN_LADDERS.items() if doubtful or name != "rho"}
+
+
+METHODS: dict[str, Method] = {
+    "rule": rule,
+    "two_stage": two_stage,
+    "conformal": two_stage_conformal,
+    "linear": two_stage_linear,
+    "spo_plus": spo_plus,
+    "perturbed": perturbed,
+    "network": network,
+}

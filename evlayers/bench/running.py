@@ -1,0 +1,170 @@
+"""Running methods on a task, seed by seed."""
+
+import json
+import os
+import time
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from evlayers import __version__
+from evlayers.bench import tasks
+from evlayers.bench.arena import Arena
+from evlayers.bench.methods import METHODS, Method
+from evlayers.bench.results import Attempt, Results
+from evlayers.calibration.continuous.costs import hindsight, ledger
+from evlayers.calibration.continuous.records import Records
+from evlayers.calibration.entrants import checked, require_new
+from evlayers.calibration.progress import Progress, quiet
+from evlayers.calibration.saved import storage
+from evlayers.calibration.saved.identity import identity
+from evlayers.calibration.saved.run import Run
+from evlayers.calibration.training import train
+from evlayers.control.decision import Policy
+from evlayers.control.prospects import Foresight
+from evlayers.control.rehearsal import follow
+from evlayers.control.rules import RULES, Rule
+from evlayers.control.windows import cut
+from evlayers.errors import InputError
+from evlayers.files import replacing
+
+USUAL = (*METHODS, "learned")
+_TRAINED = (*RULES, "declared", "grid", "learned")
+
+
+def run(
+    task: str,
+    methods: Sequence[str] = USUAL,
+    *,
+    entries: Mapping[str, Method] | None = None,
+    seeds: int = 3,
+    keep: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+) -> Results:
+    """Train and test methods on a task. Settings are searched with seed 0, and shared by the rest.
+
+    Args:
+        task: one of `TASKS`.
+        methods: of `METHODS`, and of the policies that `train` makes.
+        entries: your own, by name; each is given an `Arena`, and returns a policy.
+        seeds: how many, from 0.
+        keep: a folder for finished work, which a later call does not repeat. Entries always run.
+        progress: told of each stage as it advances.
+    """
+    known, entries, progress = (*METHODS, *_TRAINED), dict(entries or {}), progress or quiet
+    methods = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
+    for name in methods:
+        if name not in known:
+            raise InputError(f"there is no method {name!r}; give any of {', '.join(known)}")
+    require_new(entries, known)
+    for name, entry in entries.items():
+        if isinstance(entry, Policy) or not callable(entry):
+            raise InputError(f"entry {name!r} must be a function from an Arena to a policy")
+    if not (methods or entries):
+        raise InputError("there is nothing to run; give methods or entries")
+    if not isinstance(seeds, int) or seeds < 1:
+        raise InputError(f"seeds is {seeds!r}; give how many to run, 1 or more")
+
+    bench = _Bench(tasks.find(task), None if keep is None else Path(keep, task))
+    attempts: dict[str, list[Attempt]] = {name: [] for name in (*methods, *entries)}
+    for seed in range(seeds):
+        stage = f"{task}, seed {seed}"
+        for done, name in enumerate(attempts):
+            progress(stage, done, len(attempts), name)
+            attempts[name].append(bench.attempt(name, seed, entries.get(name)))
+        progress(stage, len(attempts), len(attempts))
+    worst = bench.test(Rule(Foresight(0), {}), None).costs
+    best = ledger(bench.timeline, hindsight(bench.timeline)).cost
+    return Results(task, bench.timeline.dates, np.array(worst), best, attempts, bench.chosen)
+
+
+class _Bench:
+    """A task's data, and the work that is done on it."""
+
+    def __init__(self, task: tasks.Task, folder: Path | None) -> None:
+        self._folder, self._done = folder, _kept(folder)
+        self._config, sessions, prices = task.load()
+        self._data = sessions, prices
+        self.chosen: dict[str, dict[str, float]] = dict(self._done["chosen"])
+        first = self._config.split.test_from
+        assert first is not None
+        self.timeline = Records.of(self._config, *self._data).timeline(first, None, tell=False)
+        self._windows = cut(self.timeline, torch.device("cpu"))
+        self._run, self._arena = lru_cache(1)(self._train), lru_cache(1)(self._enter)
+
+    def attempt(self, name: str, seed: int, entry: Method | None) -> Attempt:
+        key = f"{name} {seed}"
+        if entry is None and key in self._done["attempts"]:
+            return Attempt(*self._done["attempts"][key])
+        if method := entry or METHODS.get(name):
+            arena, before = self._arena(seed), set(self.chosen)
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(seed)
+                began = time.process_time()
+                policy = checked(name, method(arena))
+            found = self.test(policy, time.process_time() - began)
+            if entry is not None:
+                return found
+            self._done["chosen"] |= {k: v for k, v in self.chosen.items() if k not in before}
+        else:
+            control = self._run(seed).control
+            assert control is not None
+            seconds = self._done["seconds"].get(str(seed)) if name == "learned" else None
+            found = self.test(control.policy(name), seconds)
+        self._done["attempts"][key] = found
+        self._save()
+        return found
+
+    def test(self, policy: Policy, training_seconds: float | None) -> Attempt:
+        began = time.process_time()
+        days = ledger(self.timeline, follow(policy, self.timeline, self._windows))
+        unmet = float(days.unmet.sum() / days.need.sum())
+        return Attempt(days.cost.tolist(), unmet, training_seconds, time.process_time() - began)
+
+    def _train(self, seed: int) -> Run:
+        place = self._folder and self._folder / f"seed-{seed}"
+        if place and str(seed) in self._done["seconds"] and storage.holds_run(place):
+            return storage.load_run(place)
+        config, tuned = self._config.updated({"training": {"seed": seed}}), self._done["tuned"]
+        # A checkpoint from before the first epoch, which holds only what was searched.
+        facts: dict[str, Any] = identity(config, *self._data) | {"tuned": tuned, "curve": []}
+        began = time.process_time()
+        trained = train(config, *self._data, resume=(facts, {}) if tuned else None)
+        self._done["seconds"][str(seed)] = time.process_time() - began
+        assert trained.control is not None
+        policies = trained.control.policies.items()
+        self._done["tuned"] = {name: each.settings for name, each in policies if name != "learned"}
+        if place:
+            storage.save_run(trained, place, overwrite=True)
+            self._save()
+        return trained
+
+    def _enter(self, seed: int) -> Arena:
+        arena = Arena(self._run(seed), *self._data)
+        arena.chosen = self.chosen
+        return arena
+
+    def _save(self) -> None:
+        if self._folder is not None:
+            with replacing(self._folder / "done.json") as temporary:
+                temporary.write_text(json.dumps(self._done), "utf-8")
+
+
+def _kept(folder: Path | None) -> dict[str, Any]:
+    fresh = {"evlayers": __version__, "tuned": {}, "chosen": {}, "seconds": {}, "attempts": {}}
+    if folder is None or not (path := folder / "done.json").exists():
+        return fresh
+    try:
+        found = json.loads(path.read_bytes())
+    except ValueError:
+        found = None
+    if not isinstance(found, dict) or set(found) != set(fresh) or found["evlayers"] != __version__:
+        raise InputError(
+            f"{path} is damaged, or from another release of evlayers; keep the work in another "
+            f"folder, or delete {folder}"
+        )
+    return found

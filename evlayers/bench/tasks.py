@@ -1,0 +1,75 @@
+"""The tasks. Whoever changes a task's data, terms or split gives it a new version."""
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib.resources import files
+from typing import Any
+
+import pandas as pd
+
+from evlayers import datasets
+from evlayers.calibration.inputs import complete
+from evlayers.config.file import Config
+from evlayers.data.readers import Prices, Sessions, read_prices, read_sessions
+from evlayers.errors import InputError
+
+# From 2023 in Amsterdam to the same weekday and hour of 2019 in Los Angeles.
+_DUTCH_SPAN, _DUTCH_LAG = ("2023-04-15", "2023-12-30"), pd.Timedelta(weeks=208, hours=-9)
+
+
+@dataclass(frozen=True)
+class Task:
+    """One of ACN-Data's sites in 2019, under the config that `evlayers data` writes for it.
+
+    Attributes:
+        stations: only those whose names start with this.
+        dutch: whether Dutch day-ahead prices take the tariff's place.
+        changes: to the config.
+    """
+
+    summary: str
+    site: str
+    stations: str = ""
+    dutch: bool = False
+    changes: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def datasets(self) -> list[str]:
+        return [self.site] + ["dutch"] * self.dutch
+
+    def config(self) -> Config:
+        terms = tomllib.loads((files(datasets) / "site.toml").read_text("utf-8"))
+        return Config.model_validate(terms | {"sessions": {}}).updated(self.changes)
+
+    def load(self) -> tuple[Config, Sessions, Prices]:
+        config, log = self.config(), datasets.load(self.site)["sessions_2019"]
+        log = log[log["station"].str.startswith(self.stations)]
+        sessions = read_sessions(log, site_timezone=config.site.timezone)
+        prices = None
+        if self.dutch:
+            hours = datasets.load("dutch")["prices"]
+            hours = hours[hours["start"].between(*_DUTCH_SPAN)]
+            hours = hours.assign(start=hours["start"] - _DUTCH_LAG)
+            prices = read_prices(hours, site_timezone=config.site.timezone)
+        return config, *complete(config, sessions, prices)
+
+
+_SPOT = {
+    "tariff": None,
+    "site": {"limit_kw": 60},
+    "bill": {"demand": [], "fee_per_kwh": 0.10},
+    "costs": {"shortfall_price": 0.50},
+}
+TASKS = {
+    "floor-v1": Task("19 of JPL's stations; a tariff and a monthly demand charge", "jpl", "AG-3F"),
+    "spot-v1": Task("the same stations; day-ahead prices and a limit", "jpl", "AG-3F", True, _SPOT),
+    "caltech-v1": Task("Caltech's garage, on the terms of floor-v1", "caltech"),
+    "jpl-v1": Task("all of JPL's 52 stations, on the terms of floor-v1", "jpl"),
+}
+
+
+def find(name: str) -> Task:
+    if name not in TASKS:
+        raise InputError(f"there is no task {name!r}; give one of {', '.join(TASKS)}")
+    return TASKS[name]
