@@ -15,6 +15,8 @@ WEEKS = 6
 # if it is a day, takes the target of its weekday.
 _REVIEW_DAYS = (1, 4, 8, 15, 22)
 _WEEK = 7 * 24
+# Beyond this many, like visits are pooled, or a large site's review would take minutes.
+_MOST_VISITS = 4000
 # A trend is fitted to between these numbers of weeks, and followed at most at this rate a week.
 _TREND_WEEKS, _MOST_GROWTH = (5, 9), 0.11
 RECALLED_HOURS = (_TREND_WEEKS[1] + 1) * _WEEK
@@ -113,7 +115,8 @@ def review(
     borne = weeks * np.where(daily, 1, _WEEK / calendar.left[at])
     price = np.tile(_hourly(price, clock).mean(1), weeks)
     steps = Steps(now - weeks * _WEEK, 1.0, price, building, peak, np.tile(prices * borne, 7))
-    best = least_bill(cars, steps, limit, conditions.bill.shortfall_price, wiring)
+    pools = cars.pooled(wiring) if len(cars.come) > _MOST_VISITS else cars
+    best = least_bill(pools, steps, limit, conditions.bill.shortfall_price, wiring)
     floor = np.zeros(len(best.peaks) + 1)
     np.maximum.at(floor, peak, building[:, None])
     targets[..., FLOOR] = floor[which]

@@ -24,6 +24,20 @@ class Cars(NamedTuple):
     def where(self, chosen: np.ndarray) -> "Cars":
         return Cars(*(values[chosen] for values in self))
 
+    def pooled(self, wiring: Wiring) -> "Cars":
+        """Visits as one where they come and go in the same hours, load the same circuits, and
+        need about as long. A pool is a little easier to serve than its visits."""
+        loads = np.vstack([wiring.columns.real, wiring.columns.imag]).T
+        place = self.place.astype(int)
+        circuits = np.unique(loads, axis=0, return_inverse=True)[1].ravel()[place]
+        keys = [self.come, self.go, 2 * np.sqrt(self.need / self.power), circuits, place < 0]
+        _, first, pool = np.unique(
+            np.floor(np.column_stack(keys)), axis=0, return_index=True, return_inverse=True
+        )
+        sums = self.come * self.power, self.go * self.power, self.need, self.power
+        come, go, need, power = (np.bincount(pool.ravel(), each) for each in sums)
+        return Cars(come / power, go / power, need, power, place[first])
+
 
 class Steps(NamedTuple):
     """`S` steps of `hours` each, from the time `start`.

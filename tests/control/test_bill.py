@@ -103,6 +103,22 @@ def test_the_peak_target_is_what_just_serves_the_cars_unless_a_kw_costs_more(pri
     assert targets[:, 0, peak_target.ABOVE] == pytest.approx(kw, abs=1e-6)
 
 
+@pytest.mark.parametrize("feeder_kw", [1000, 25])
+def test_a_large_sites_target_is_that_of_its_visits_one_by_one(feeder_kw, monkeypatch):
+    stations = [{"id": "a", "circuit": "feeder"}, {"id": "b"}]
+    site = {"stations": stations, "circuits": [{"id": "feeder", "kw": feeder_kw}]}
+    facility = facility_of(sites.config(tariff={"price": 0.1}, site=site))
+    now, random = facility.clock.midnight(datetime.date(2024, 7, 1)), np.random.default_rng(0)
+    come = now - 24 * random.integers(1, 8, 700) + random.uniform(7, 9, 700)
+    stay, need = random.uniform((5, 2), (7, 25), (700, 2)).T
+    cars = Cars(come, come + stay, need, np.full(700, 6.6), random.integers(-1, 2, 700))
+    known = facility.conditions(now, now, NOTHING), now, now + 999, cars, 999, facility.wiring
+    exact = peak_target.review(*known)
+    monkeypatch.setattr(peak_target, "_MOST_VISITS", 0)
+    assert len(cars.pooled(facility.wiring).come) < 400
+    assert peak_target.review(*known) == pytest.approx(exact, rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("weekly_kwh", "rate"),
     [
