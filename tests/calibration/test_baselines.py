@@ -1,19 +1,27 @@
 """The rules, their caps and the oracle, against values worked out without the library."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import linprog
 
 import evlayers as ev
+from evlayers.calibration.continuous import search
 from evlayers.simulation.hindsight import oracle
 from tests.calibration.sites import SMALL
 from tests.days.cases import random_days, sessions_of, uniform, visit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no earlier session")
+THROUGH_TIME = {
+    "site": {"step_minutes": 60},
+    "control": {"horizon_hours": 4, "scenarios": 2},
+    "training": {"epochs": 0},
+}
 
 
-def every_day_alike(cars, tariff, **changes):
+def every_day_alike(cars, tariff, through_time=False, **changes):
     """The run and the evaluation of a site where `cars` (come, go, kWh) do the same each day."""
     rows = [
         visit(f"{day:%F} {come:02}:00", f"{day:%F} {go:02}:00", kwh, driver=f"d{number}")
@@ -25,8 +33,9 @@ def every_day_alike(cars, tariff, **changes):
         for row in rows
     ]
     plain = {kind: {"set": "none"} for kind in ("price", "presence", "energy")}
-    config = SMALL.updated({"model": plain, "tariff": tariff}).updated(changes)
-    run = ev.train(config, sessions_of(declared))
+    config = SMALL.updated(THROUGH_TIME if through_time else {"model": plain})
+    with patch.object(search, "PLAN_LADDERS", {"cap": (0.3,)}):
+        run = ev.train(config.updated({"tariff": tariff}).updated(changes), sessions_of(declared))
     return run, ev.evaluate(run, sessions_of(declared)).policies
 
 
@@ -51,11 +60,22 @@ def test_each_rule_is_evaluated_under_its_own_best_cap():
     assert costs["oracle"] == pytest.approx(0.3 * 4 + 0.1 * 20)
 
 
-def test_the_evaluated_oracle_fills_the_cheap_hours_only_to_the_site_limit():
+def test_through_time_the_constant_cap_is_evaluated_at_its_best():
+    # 2 kW just fill the car in its 8 hours, and the search has a rung there: 6.6 kW × 12/40 = 1.98.
+    _, policies = every_day_alike([(8, 16, 15.84)], {"price": 0.1}, True)
+    costs = {name: days.cost.max() for name, days in policies.items()}
+    assert costs["tuned_cap"] == pytest.approx(0.5 * 1.98 + 0.1 * 15.84)
+    assert costs["oracle"] == pytest.approx(costs["tuned_cap"])
+    assert costs["uncontrolled"] == pytest.approx(0.5 * 6.6 + 0.1 * 15.84)
+
+
+@pytest.mark.parametrize("through_time", [False, True])
+def test_the_evaluated_oracle_fills_the_cheap_hours_only_to_the_site_limit(through_time):
     tariff = {"price": 0.2, "periods": [{"price": 0.05, "start": "12:00", "end": "14:00"}]}
     changes = {"site": {"limit_kw": 4}, "costs": {"demand_charge": 0}}
-    _, policies = every_day_alike([(8, 16, 10.0)] * 2, tariff, **changes)
-    assert policies["oracle"].cost == pytest.approx(8 * 0.05 + 12 * 0.2)
+    _, policies = every_day_alike([(8, 16, 10.0)] * 2, tariff, through_time, **changes)
+    costs = policies["oracle"].cost
+    assert costs.max() > 0 and costs[costs > 0] == pytest.approx(8 * 0.05 + 12 * 0.2)
 
 
 def tight_days(seed):

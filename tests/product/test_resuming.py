@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from evlayers.calibration.continuous import training
 from evlayers.calibration.saved import storage
 from evlayers.errors import InputError
 from evlayers.files import claimed, replacing
@@ -71,6 +72,23 @@ def test_other_prices_with_the_same_errors_are_refused(train, folder, monkeypatc
     assert train("--resume").refused("data has changed (its prices)")
 
 
+def test_a_site_that_runs_on_resumes_by_the_same_rules(train, folder, monkeypatch):
+    monkeypatch.setattr(training, "climb", lambda build, start, *_: dict(start))
+    site = '[site]\ntimezone = "UTC"\ncharger_kw = 7\nstep_minutes = 60\n'
+    job = "[control]\nhorizon_hours = 3\nscenarios = 2\n[training]\nepochs = 1\n"
+    (folder / "config.toml").write_text(site + job)
+    prices = pd.read_csv(folder / "prices.csv").iloc[:, :2].set_index("start")
+    flags = {}
+    for factor in (1, 5):
+        path = folder / f"{factor}.csv"
+        (factor * prices).to_csv(path)
+        flags[factor] = "--sessions", folder / "sessions.csv", "--prices", path
+    interrupted(train, monkeypatch, "--overwrite", *flags[1])
+    for outcome in ("Saved", "Already saved"):
+        assert train("--resume", *flags[5]).refused("data has changed (its prices)")
+        assert outcome in train("--resume", *flags[1]).out
+
+
 def test_resuming_a_finished_run_succeeds_only_for_the_same_job(train, folder):
     assert train("--overwrite").status == 0
     mark, again = storage.run_mark(folder), train("--resume")
@@ -114,6 +132,16 @@ def test_what_fails_while_a_file_is_open_is_not_blamed_on_the_file(tmp_path, err
     with pytest.raises(OSError) as raised, replacing(tmp_path / "plans.csv"):
         raise error
     assert raised.value is error and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("kind", [OSError, ImportError])
+def test_a_library_that_fails_to_load_is_named(train, monkeypatch, kind):
+    def fail(*_):
+        raise kind("libsolver.so: failed to map segment from shared object")
+
+    monkeypatch.setattr(storage.safetensors.torch, "save", fail)
+    found = train("--resume")
+    assert found.status == 1 and "a library could not be loaded: libsolver.so" in found.err
 
 
 def test_a_refusal_by_the_file_system_names_the_file(tmp_path):
