@@ -30,6 +30,7 @@ _COMMANDS = {
     "schedule": "write plans for new days, as a table or as OCPP requests",
     "doctor": "check the solver's kernels on the CPU and on each GPU, and time them",
     "bench": "compare methods on fixed tasks from public data",
+    "control": "run the controller beside a charging server: events in, limits out",
 }
 _FAILED, _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 1, 2, 130, 141
 

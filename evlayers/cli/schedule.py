@@ -4,21 +4,20 @@ import argparse
 import datetime
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from evlayers.cli import console, inputs
+from evlayers.cli import console, inputs, ocpp_flags
 from evlayers.errors import InputError, SolveError
 
 if TYPE_CHECKING:
     from evlayers.calibration.daily.scheduling import DaySchedule
-    from evlayers.export.ocpp import Profiles, Written
+    from evlayers.config.file import Config
+    from evlayers.data.wiring import Wiring
+    from evlayers.export.ocpp import Written
 
 _SUFFIXES = (".csv", ".parquet", ".json")
-_OCPP_FLAGS = ("rate_unit", "max_periods", "stack_level", "connectors")
-_SMALLEST_AMPS = 6
-_LOWEST_USUAL_VOLTS = 208
 _FAILURES_SHOWN = 5
 
 
@@ -63,35 +62,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--volts", type=inputs.number(float, 1), metavar="V", help="of each phase: 208, 230, 240"
     )
     chargers.add_argument(
-        "--phases", type=int, choices=(1, 2, 3), default=1, help="of each charger (default: 1)"
+        "--phases", type=int, choices=(1, 2, 3), help="of each charger (default: the config's)"
+    )
+    ocpp_flags.add(chargers)
+    chargers.add_argument(
+        "--max-periods", type=int, metavar="N", help="the most that a charger stores (default: 24)"
     )
     chargers.add_argument(
-        "--ocpp", choices=("1.6", "2.0.1"), type=_version, help="write SetChargingProfile requests"
-    )
-    chargers.add_argument(
-        "--rate-unit",
-        choices=("W", "A"),
-        type=str.upper,
-        help="limits in total watts (default) or in amps a phase",
-    )
-    chargers.add_argument(
-        "--max-periods", type=int, metavar="N", help="the most periods that a charger stores"
-    )
-    chargers.add_argument(
-        "--stack-level", type=int, metavar="N", help="of the profiles (default: 0)"
-    )
-    chargers.add_argument(
-        "--connectors",
-        type=Path,
-        metavar="FILE",
-        help="a CSV file of station,charge_point,connector (default: connector 1 of each station)",
+        "--dc", action="store_true", default=None, help="the chargers are DC, and have no phases"
     )
     inputs.add_data(parser, default="the run's", new_days=True)
 
 
 def run(args: argparse.Namespace) -> int:
     _check_flags(args)
-    profiles = _profiles(args) if args.ocpp else None
+    profiles = ocpp_flags.profiles(args)
 
     from evlayers.calibration.daily.scheduling import schedule
     from evlayers.calibration.saved.storage import load_run
@@ -102,13 +87,13 @@ def run(args: argparse.Namespace) -> int:
     config = inputs.with_flags(args, trained.config)
     for known in (config, trained.config):
         inputs.require_not_input(args.out, known, args.run)
+    tally = _Tally(_wiring(args, config), bool(args.min_amps))
     sessions, prices = inputs.read_data(args, config, outcomes=False)
     if config.rolling and args.start is None:
         console.note(
             f"this run re-plans every {config.rolling.every_minutes:g} minutes; these are the "
             "days' first plans, and --from gives the later ones"
         )
-    tally = _Tally(args.min_amps * args.volts * args.phases / 1000 if args.min_amps else None)
     written, paths = None, [args.out]
     with console.progress() as progress:
         days = schedule(
@@ -121,14 +106,15 @@ def run(args: argparse.Namespace) -> int:
             progress=progress,
         )
         if profiles:
-            written = write_requests(tally.count(days), args.out, profiles)
+            profiles, under_way = replace(profiles, wiring=tally.wiring), args.start is not None
+            written = write_requests(tally.count(days), args.out, profiles, under_way=under_way)
         else:
             paths = write_plans(tally.count(days), args.out)
 
     console.print_table(None, [*tally.rows(), *_request_rows(written)], left=2)
     console.say(f"\nWrote {' and '.join(map(str, paths))}.")
     if written:
-        _warn_of_small_currents(written, args)
+        _warn_of_requests(written, config, bool(tally.minimum) or args.min_amps is not None)
     for failure in tally.failures[:_FAILURES_SHOWN]:
         console.warn(f"no plan for {failure}")
     if tally.failures:
@@ -136,11 +122,27 @@ def run(args: argparse.Namespace) -> int:
     return 1 if tally.failures else 0
 
 
+def _wiring(args: argparse.Namespace, config: "Config") -> "Wiring":
+    from evlayers.export.profiles import overridden
+
+    wiring = overridden(config.site.wiring(), args.volts, args.phases, args.min_amps, args.dc)
+    if not all(each.volts or each.direct for each in wiring.stations):
+        for flag, given in (
+            ("--min-amps", args.min_amps),
+            ("--rate-unit A", args.rate_unit == "A"),
+        ):
+            if given:
+                raise InputError(f"{flag} needs the chargers' voltage; give --volts, such as 230")
+    return wiring
+
+
 @dataclass
 class _Tally:
-    """Totals of the days as they stream to the file. `minimum` is the kW to round to."""
+    """Totals of the days as they stream to the file. `minimum` is the least kW rounded to."""
 
-    minimum: float | None
+    wiring: "Wiring"
+    asked: bool
+    minimum: float = 0.0
     dates: list[datetime.date] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
     sessions: int = 0
@@ -151,14 +153,20 @@ class _Tally:
     peak_kw: float = -math.inf
 
     def count(self, days: Iterable["DaySchedule"]) -> Iterator["DaySchedule"]:
+        import numpy as np
+
         from evlayers.export.rounding import round_day, step_hours
 
         for day in days:
             if not day.solved:
                 self.failures.append(f"{day.date}: {day.reason}")
                 continue
-            if self.minimum:
-                day, lost = round_day(day, self.minimum)
+            stations = map(self.wiring.station, day.vehicles["station"])
+            least = np.array([each.min_amps * each.kw_per_amp for each in stations])
+            # A rule cannot be rounded, which is an error only if that was asked for.
+            if least.any() and (day.rule is None or self.asked):
+                day, lost = round_day(day, least, self.wiring)
+                self.minimum = min(self.minimum or math.inf, least[least > 0].min())
                 self.rounded_kwh += lost
             self.dates.append(day.date)
             self.sessions += len(day.vehicles)
@@ -185,18 +193,35 @@ class _Tally:
 def _request_rows(written: "Written | None") -> Iterator[tuple[str, str]]:
     if written:
         yield "requests", f"{written.requests:,}"
-        yield "lost to periods", f"{written.lost_kwh:,.2f} kWh, to their cap and to tenths"
+        yield "lost to periods", f"{written.lost_kwh:,.2f} kWh, to their cap and to rounding"
         if written.overlap_kwh >= 0.005:
-            yield "lost to overlaps", f"{written.overlap_kwh:,.2f} kWh, where a station is shared"
+            yield "lost to overlaps", f"{written.overlap_kwh:,.2f} kWh, where stays or days meet"
+        if written.awaited:
+            yield "not yet come", f"{written.awaited:,} without a station, whose power is kept free"
 
 
-def _warn_of_small_currents(written: "Written", args: argparse.Namespace) -> None:
-    volts = args.volts or _LOWEST_USUAL_VOLTS
-    amps = 1000 * written.smallest_kw / (volts * args.phases)
-    if args.min_amps is None and amps < _SMALLEST_AMPS - 0.01:
+def _warn_of_requests(written: "Written", config: "Config", rounded: bool) -> None:
+    if config.site.sharing:
         console.warn(
-            f"some limits are below {_SMALLEST_AMPS} A, which most chargers cannot signal; "
-            f"round them with --min-amps {_SMALLEST_AMPS}" + ("" if args.volts else " and --volts")
+            "this run was trained for chargers that pass unused power on, which fixed profiles "
+            "cannot; 'evlayers evaluate --no-sharing' shows the cost. Use 'evlayers control', or "
+            "train with sharing = false"
+        )
+    if config.site.horizon_hours > 24:
+        console.warn(
+            "days overlap, and each request keeps what is left of the day before; but the first "
+            "day's erase what an earlier file planned, so plan the day before along with it"
+        )
+    if written.stranded:
+        console.warn(
+            f"the limits leave no smallest current for {len(written.stranded):,} of the stations "
+            "after the plan, so those stay off until their next request"
+        )
+    least = ocpp_flags.SMALLEST_AMPS
+    if not rounded and written.smallest_amps < least - 0.01:
+        console.warn(
+            f"some limits are below {least} A, which most chargers cannot signal; "
+            f"round them with --min-amps {least} and --volts"
         )
 
 
@@ -207,26 +232,8 @@ def _check_flags(args: argparse.Namespace) -> None:
             f"--out {args.out} must end in {' or '.join(suffixes)}"
             + (" to hold OCPP requests" if args.ocpp else ", which sets the format")
         )
-    if args.min_amps and not args.volts:
-        raise InputError("--min-amps needs the chargers' voltage; give --volts, such as 230")
     if args.peak_so_far is not None and args.start is None:
         raise InputError("--peak-so-far applies to re-planning; give --from too")
-    for name in _OCPP_FLAGS:
-        if getattr(args, name) is not None and not args.ocpp:
-            raise InputError(f"--{name.replace('_', '-')} applies to OCPP; give --ocpp too")
-
-
-def _profiles(args: argparse.Namespace) -> "Profiles":
-    from evlayers.export.ocpp import Profiles, read_connectors
-
-    given = {name: getattr(args, name) for name in _OCPP_FLAGS if getattr(args, name) is not None}
-    if args.connectors:
-        given["connectors"] = read_connectors(args.connectors)
-    return Profiles(version=args.ocpp, volts=args.volts, phases=args.phases, **given)
-
-
-def _version(text: str) -> str:
-    return text.lower().removesuffix("j")
 
 
 def _time(text: str) -> datetime.datetime:

@@ -90,6 +90,16 @@ class Controller:
         """Why a safe rule has taken over; empty while the policy itself decides."""
         return self._dispatcher.fault
 
+    @property
+    def headroom(self) -> float:
+        """kW that the site's limit leaves for the cars, as of the latest event."""
+        others = self._feed.building(self._now) if math.isfinite(self._now) else 0.0
+        return max(self._facility.limit - others, 0.0)
+
+    def advance(self, time: Time) -> Answer:
+        """Only time has passed."""
+        return _answer(True, self._advance(time))
+
     def add_prices(self, prices: pd.Series, *, realised: bool = False) -> None:
         """Prices a kWh by start time, without the fee: as published, or else as `realised`."""
         if self._facility.tariff is not None:
@@ -235,7 +245,8 @@ class Controller:
         limits = self._dispatcher.limits(self._now, self._sessions, peaks, at_most, reserved)
         for name, car in self._sessions.items():
             if car.drawing:
-                car.limit = limits[name] if name in limits else reserved[str(car.station)]
+                car.steered = name in limits
+                car.limit = limits[name] if car.steered else reserved[str(car.station)]
         return limits
 
     def to_state(self) -> dict[str, Any]:

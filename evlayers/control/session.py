@@ -30,6 +30,7 @@ class Session:
         metered: kWh by the last reading, which was at `read_at`.
         granted: kWh that it was allowed since, by the clock's step.
         limit: kW in force.
+        steered: that limit is its charger's, and not merely kept free for it.
         sated: it was taking next to nothing of what it was offered.
         need: kWh in all, if the car itself has said so.
         intake: kW that it draws when it is offered more; None if it takes what it is offered.
@@ -46,6 +47,7 @@ class Session:
     metered: float = 0.0
     granted: dict[int, float] = field(default_factory=dict)
     limit: float = 0.0
+    steered: bool = True
     full: bool = False
     sated: bool = False
     need: float | None = None
@@ -89,8 +91,8 @@ class Session:
     def _judge(self, added: float) -> None:
         on, offered, drawn = self.trial
         drawn += added
-        if offered < _SATED_KWH:
-            self.trial = on, offered, drawn
+        if offered < _SATED_KWH or not self.steered:
+            self.trial = (on, offered, drawn) if self.steered else (0.0, 0.0, 0.0)
             return
         self.sated, self.trial = drawn < _SATED_SHARE * offered, (0.0, 0.0, 0.0)
         if drawn < _SLOW_SHARE * offered:
@@ -116,4 +118,5 @@ class Session:
         prospects = torch.tensor(state["prospects"], dtype=torch.float64, device=device)
         changes: dict[str, Any] = {"arrival": arrival, "prospects": prospects}
         changes |= {"trial": tuple(state["trial"]), "turn": Turn(**state["turn"])}
-        return cls(**state | changes | {"granted": dict(state["granted"])})
+        changes["granted"] = dict(state["granted"])
+        return cls(**state | changes)

@@ -1,71 +1,27 @@
-"""Plans as OCPP `SetChargingProfile` requests: one for each connector and day."""
+"""Day-ahead plans as OCPP `SetChargingProfile` requests: one for each station and day."""
 
 import csv
 import math
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from evlayers.errors import InputError
 from evlayers.export.documents import write_array
 from evlayers.export.periods import merge_periods
-from evlayers.export.rounding import round_down, step_hours
+from evlayers.export.profiles import Connectors, Profiles, utc
+from evlayers.export.rounding import Floats, keeps_circuits, step_hours
 
 if TYPE_CHECKING:
     from evlayers.calibration.daily.scheduling import DaySchedule
 
-Connectors = Mapping[str, tuple[str, int]]
-
-_MOST_PERIODS = 1024  # the bound in the 2.0.1 schema
-
-
-@dataclass(frozen=True, kw_only=True)
-class Profiles:
-    """How a site's chargers want their profiles.
-
-    Attributes:
-        version: "1.6" or "2.0.1".
-        rate_unit: "W" for the total power, or "A" for the current in each phase.
-        volts: between phase and neutral, or across a single-phase charger. Needed for "A".
-        phases: 1, 2 or 3.
-        max_periods: the most periods that a charger stores, the closing zero included.
-        stack_level: a profile at a higher level overrides one at a lower.
-        connectors: each station's charge point and connector. Without it, a station is
-            connector 1 of a charge point of the same name.
-    """
-
-    version: str
-    rate_unit: str = "W"
-    volts: float | None = None
-    phases: int = 1
-    max_periods: int = _MOST_PERIODS
-    stack_level: int = 0
-    connectors: Connectors | None = None
-
-    def __post_init__(self) -> None:
-        if self.version not in ("1.6", "2.0.1"):
-            raise InputError(f"OCPP version {self.version!r} is not written; use 1.6 or 2.0.1")
-        if self.rate_unit not in ("W", "A"):
-            raise InputError(f"the rate unit is {self.rate_unit!r}; use W or A")
-        if self.rate_unit == "A" and not 0 < (self.volts or 0) < math.inf:
-            raise InputError("limits in amps need the chargers' voltage; give --volts")
-        if self.phases not in (1, 2, 3):
-            raise InputError(f"--phases is {self.phases}; give 1, 2 or 3")
-        if not 3 <= self.max_periods <= _MOST_PERIODS:
-            raise InputError(
-                f"--max-periods is {self.max_periods}; give 3 (wait, charge, stop) "
-                f"to {_MOST_PERIODS}"
-            )
-        if self.stack_level < 0:
-            raise InputError(f"--stack-level is {self.stack_level}; give 0 or more")
-
-    @property
-    def tenths_per_kilowatt(self) -> float:
-        return 1e4 / (self.volts * self.phases) if self.volts and self.rate_unit == "A" else 1e4
+_NOISE_KW = 1e-5
+_LOWEST_USUAL_VOLTS = 208
 
 
 @dataclass
@@ -74,23 +30,42 @@ class Written:
 
     Attributes:
         requests: how many.
-        lost_kwh: energy given up to the cap on periods and to limits in tenths.
-        overlap_kwh: what a station's vehicles are offered together, beyond what it can give.
-        smallest_kw: the smallest limit above zero.
+        lost_kwh: energy given up to the cap on periods and to rounding.
+        overlap_kwh: offers beyond what a station can give, or the site beside the day before's.
+        smallest_amps: the smallest limit above zero at an AC station.
+        awaited: sessions that have not come and have no station, and so got no request.
+        stranded: stations that are left at zero after the plan, as no share would fit.
     """
 
     requests: int = 0
     lost_kwh: float = 0.0
     overlap_kwh: float = 0.0
-    smallest_kw: float = math.inf
+    smallest_amps: float = math.inf
+    awaited: int = 0
+    stranded: set[str] = field(default_factory=set)
 
 
 def write_requests(
-    days: Iterable["DaySchedule"], path: str | os.PathLike[str], profiles: Profiles
+    days: Iterable["DaySchedule"],
+    path: str | os.PathLike[str],
+    profiles: Profiles,
+    *,
+    under_way: bool = False,
 ) -> Written:
-    """Write a JSON array of `{"charge_point", "send_at", "action", "payload"}`, atomically."""
+    """Write a JSON array of `{"charge_point", "send_at", "action", "payload"}`, atomically.
+
+    If the day is `under_way`, only the cars that are plugged in need a station.
+    """
     written = Written()
-    write_array(path, (each for day in days for each in _requests(day, profiles, written)))
+
+    def requests() -> Iterator[dict[str, Any]]:
+        before = pd.DataFrame(index=profiles.stations)
+        for day in days:
+            offers = _by_station(day, under_way, written)
+            before = _joined(day, offers, before, profiles, written)
+            yield from _requests(day, before, profiles, written)
+
+    write_array(path, requests())
     return written
 
 
@@ -120,77 +95,86 @@ def read_connectors(path: str | os.PathLike[str]) -> Connectors:
     return connectors
 
 
-def _requests(day: "DaySchedule", profiles: Profiles, written: Written) -> Iterator[dict[str, Any]]:
+def _by_station(day: "DaySchedule", under_way: bool, written: Written) -> pd.DataFrame:
+    """kW by station and start of a step."""
     if day.rule is not None:
         raise InputError(
             "a recourse plan is a rule, which a charging profile cannot hold; "
             "write it without --ocpp"
         )
-    start = day.edges[day.first_step].isoformat()
-    seconds = round(3600 * step_hours(day))
-    scale = profiles.tenths_per_kilowatt
-    for station, here in _by_station(day):
-        # Whichever of a station's vehicles is plugged in may use the offers of all of them.
-        offers = day.power[here, day.first_step :]
-        power = offers.sum(0).clip(max=day.max_power[here].max())
-        periods, kept = merge_periods(round_down(power, scale), profiles.max_periods)
-        written.requests += 1
-        written.overlap_kwh += (offers.sum() - power.sum()) * seconds / 3600
-        written.lost_kwh += (power - kept / scale).clip(min=0).sum() * seconds / 3600
-        written.smallest_kw = min(written.smallest_kw, kept[kept > 0].min(initial=np.inf) / scale)
-        schedule = {
-            "startSchedule": start,
-            "chargingRateUnit": profiles.rate_unit,
-            "chargingSchedulePeriod": [
-                {
-                    "startPeriod": step * seconds,
-                    "limit": tenths / 10,
-                    "numberPhases": profiles.phases,
-                }
-                for step, tenths in periods
-            ],
-        }
-        charge_point, connector = _connector(station, profiles.connectors)
-        yield {
-            "charge_point": charge_point,
-            "send_at": start,
-            "action": "SetChargingProfile",
-            "payload": _payload(schedule, connector, profiles),
-        }
-
-
-def _by_station(day: "DaySchedule") -> Iterator[tuple[str, np.ndarray]]:
-    stations = day.vehicles["station"]
-    if stations.isna().any():
-        row = day.vehicles["row"][stations.isna()].iloc[0]
+    cars = day.vehicles
+    missing = cars["station"].isna()
+    if under_way:
+        soon = day.edges[day.first_step + 1]
+        gone = cars["departure"] < soon
+        come = (cars["arrival"] < soon) | (cars["delivered_kwh"] > 0)
+        written.awaited += int((missing & ~come & ~gone).sum())
+        missing &= come & ~gone
+    if missing.any():
         raise InputError(
-            f"the session in row {row} has no station, so no charger can be sent its profile; "
-            "fill in the station column, or name it with --column station=NAME"
+            f"the session in row {cars['row'][missing].iloc[0]} has no station, so no charger can "
+            "be sent its profile; fill in the station column, or name it with --column station=NAME"
         )
-    names = stations.to_numpy(dtype=object)
-    for station in sorted(set(names)):
-        yield station, names == station
+    # Whichever of a station's vehicles is plugged in may use the offers of all of them.
+    power = pd.DataFrame(day.power, columns=day.edges[:-1]).iloc[:, day.first_step :]
+    return power.groupby(cars["station"].to_numpy(object)).sum()
 
 
-def _connector(station: str, connectors: Connectors | None) -> tuple[str, int]:
-    if connectors is None:
-        return station, 1
-    if station not in connectors:
-        raise InputError(f"station {station!r} is not in the --connectors file; add a row for it")
-    return connectors[station]
+def _joined(
+    day: "DaySchedule",
+    offers: pd.DataFrame,
+    before: pd.DataFrame,
+    profiles: Profiles,
+    written: Written,
+) -> pd.DataFrame:
+    """The `offers`, with all that the day `before` still holds, which these requests replace.
+
+    Days are planned apart, so a new offer that does not fit beside the old ones is dropped.
+    """
+    names = sorted({*offers.index, *before.index})
+    new = offers.reindex(names, fill_value=0.0).to_numpy()
+    old = before.reindex(index=names, columns=offers.columns, fill_value=0.0).to_numpy(float)
+    power = np.minimum(old + new, _most(day, names, profiles)[:, None])
+    room, fits = (day.site_limit - day.base_load)[day.first_step :], None
+    for step in np.flatnonzero(old.any(0)):
+        fits, kept = fits or keeps_circuits(profiles.site, names), old[:, step].copy()
+        kept *= kept.sum() <= room[step] + _NOISE_KW
+        for at in np.argsort(-new[:, step], kind="stable"):
+            held, kept[at] = kept[at], power[at, step]
+            if kept.sum() > room[step] + _NOISE_KW or not fits(kept):
+                kept[at] = held
+        power[:, step] = kept
+    written.overlap_kwh += (old + new - power).sum() * step_hours(day)
+    return pd.DataFrame(power, names, offers.columns)
 
 
-def _payload(schedule: dict[str, Any], connector: int, profiles: Profiles) -> dict[str, Any]:
-    # The id stays the same from plan to plan, so that each replaces the one before. There is no
-    # duration or end of validity, after which a charger would fall back to no limit.
-    identifier = 1000 * profiles.stack_level + connector
-    profile = {
-        "stackLevel": profiles.stack_level,
-        "chargingProfilePurpose": "TxDefaultProfile",
-        "chargingProfileKind": "Absolute",
-    }
-    if profiles.version == "1.6":
-        profile = {"chargingProfileId": identifier, **profile, "chargingSchedule": schedule}
-        return {"connectorId": connector, "csChargingProfiles": profile}
-    profile = {"id": identifier, **profile, "chargingSchedule": [{"id": identifier, **schedule}]}
-    return {"evseId": connector, "chargingProfile": profile}
+def _most(day: "DaySchedule", names: list[str], profiles: Profiles) -> Floats:
+    """(n,) kW of each station."""
+    power = profiles.site.power[profiles.site.places(names)]
+    return np.where(np.isfinite(power), power, day.max_power.max())
+
+
+def _requests(
+    day: "DaySchedule", offers: pd.DataFrame, profiles: Profiles, written: Written
+) -> Iterator[dict[str, Any]]:
+    names, start, hours = list(offers.index), day.edges[day.first_step], step_hours(day)
+    room = max(float((day.site_limit - day.base_load).min()), 0.0)
+    shares = profiles.safe_shares(names, _most(day, names, profiles), room)
+    seconds, steps = round(3600 * hours), offers.shape[1]
+    for name, power, share in zip(names, offers.to_numpy(), shares, strict=True):
+        # After the plan, each station keeps a share that fits. Three periods leave no room for it.
+        lasting = profiles.max_periods > 3
+        periods, kept = merge_periods(profiles.rounded(name, power), profiles.max_periods - lasting)
+        if lasting and periods[-1][1] != share:
+            periods.append((steps, share))
+        written.requests += 1
+        written.lost_kwh += (power - kept).clip(min=0).sum() * hours
+        written.stranded |= {name} if lasting and not share else set()
+        if not (station := profiles.site.station(name)).direct:
+            smallest = min((kw for _, kw in periods if kw), default=math.inf)
+            volts = station.volts or _LOWEST_USUAL_VOLTS
+            amps = 1000 * smallest / (volts * station.phases)
+            written.smallest_amps = min(written.smallest_amps, amps)
+        timed = [(step * seconds, kw) for step, kw in periods]
+        request = profiles.request(name, timed, start, seconds=None if lasting else steps * seconds)
+        yield {"charge_point": request["charge_point"], "send_at": utc(start)} | request

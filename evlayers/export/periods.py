@@ -6,29 +6,28 @@ from evlayers.export.rounding import Floats
 
 
 def merge_periods(limits: Floats, most: int) -> tuple[list[tuple[int, float]], Floats]:
-    """Describe `limits` (T,) in at most `most` periods, the last of them zero and open-ended.
+    """Describe `limits` (T,) in at most `most` periods.
 
     Returns each period's first step and limit, and the (T,) limits that result. No limit rises,
     so the site limit still holds; among such periods, these give up the least.
     """
-    closed = np.append(limits, 0.0)
-    starts = _changes(closed)
+    starts = _changes(limits)
     if len(starts) > most:
-        starts = starts[_best_cuts(closed[starts], starts, most)]
-        lengths = np.diff(starts, append=len(closed))
-        closed = np.repeat(np.minimum.reduceat(closed, starts), lengths)
-        starts = _changes(closed)
-    return list(zip(starts.tolist(), closed[starts].tolist(), strict=True)), closed[:-1]
+        starts = starts[_best_cuts(limits[starts], starts, len(limits), most)]
+        lengths = np.diff(starts, append=len(limits))
+        limits = np.repeat(np.minimum.reduceat(limits, starts), lengths)
+        starts = _changes(limits)
+    return list(zip(starts.tolist(), limits[starts].tolist(), strict=True)), limits
 
 
 def _changes(values: Floats) -> np.ndarray:
     return np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
 
 
-def _best_cuts(values: Floats, starts: np.ndarray, most: int) -> list[int]:
+def _best_cuts(values: Floats, starts: np.ndarray, end: int, most: int) -> list[int]:
     """The periods that begin the best `most` groups, by dynamic programming."""
     count = len(values)
-    ends = np.append(starts[1:], starts[-1] + 1)
+    ends = np.append(starts[1:], end)
     # kept[i, j] is the area under the lowest of periods i..j.
     upper = np.triu(np.ones((count, count), dtype=bool))
     lowest = np.minimum.accumulate(np.where(upper, values, values.max()), axis=1)

@@ -117,3 +117,8 @@ def moved(settings):
     """The trained policies at the site of `settings`."""
     control = replace(trained().control, facility=facility_of(settings))
     return replace(trained(), config=settings, control=control)
+
+
+def live_config():
+    """The wired site, with real pilots and a limit of 12 kW."""
+    return config(site=wired(min_amps=6, step_amps=1, limit_kw=12))

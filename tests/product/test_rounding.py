@@ -1,8 +1,10 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from evlayers.data.wiring import Station, Wiring
 from evlayers.errors import InputError
 from evlayers.export.periods import merge_periods
 from evlayers.export.rounding import round_day, round_to_minimum, tidy
@@ -63,9 +65,9 @@ def test_tidy_removes_solver_noise_without_rounding_up():
     assert tidy(np.array([6.65599999, 3e-7, -1e-9, 1.23456])).tolist() == [6.656, 0, 0, 1.2345]
 
 
-def test_equal_steps_merge_and_a_zero_closes():
+def test_equal_steps_merge():
     periods, kept = merge_periods(np.array([0.0, 0, 5, 5, 3]), 10)
-    assert periods == [(0, 0), (2, 5), (4, 3), (5, 0)]
+    assert periods == [(0, 0), (2, 5), (4, 3)]
     assert kept.tolist() == [0, 0, 5, 5, 3]
     assert merge_periods(np.zeros(3), 3)[0] == [(0, 0)]
 
@@ -75,12 +77,22 @@ def test_capped_periods_keep_as_much_as_any_cut_can(seed):
     rng = np.random.default_rng(seed)
     limits, most = rng.integers(0, 6, 10).astype(float), int(rng.integers(3, 7))
     periods, kept = merge_periods(limits, most)
-    closed = np.append(limits, 0)
     best = max(
-        sum(len(part) * part.min() for part in np.split(closed, cuts))
-        for cuts in itertools.combinations(range(1, 11), most - 1)
+        sum(len(part) * part.min() for part in np.split(limits, cuts))
+        for cuts in itertools.combinations(range(1, 10), most - 1)
     )
-    assert len(periods) <= most
-    assert periods[0][0] == 0 and periods[-1][1] == 0
+    assert len(periods) <= most and periods[0][0] == 0
     assert (kept <= limits).all()
     assert kept.sum() == best
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_rounding_keeps_the_circuits(seed):
+    day, feeders = random_day(seed), np.arange(20) % 4 == np.arange(4)[:, None]
+    day = replace(day, power=day.power * (feeders.T @ (3 / (feeders @ day.power).clip(3))))
+    stations = tuple(day.vehicles["station"]), (Station(6.656),) * 21
+    wiring = Wiring(*stations, tuple("abcd"), feeders + 0j, np.full(4, 3.0))
+    assert (feeders @ round_day(day, SIX_AMPS)[0].power).max() > 3.5
+    power = round_day(day, SIX_AMPS, wiring)[0].power
+    assert (feeders @ power).max() <= 3 + 1e-5 and power[power > 0].min() >= SIX_AMPS - 1e-6
+    assert power.sum() > 0.85 * day.power.sum()

@@ -69,6 +69,22 @@ def test_rounded_ocpp_requests_are_valid(schedule, tmp_path, version):
     assert 6 <= min(filter(None, limits)) <= max(limits) <= 27.5
 
 
+def test_requests_under_way_need_a_station_only_for_cars_that_are_there(schedule, tmp_path):
+    def requests(station):
+        (tmp_path / "now.csv").write_text(
+            "id,station,arrival,declared_departure,declared_energy_kwh,delivered_kwh,date\n"
+            f"here,{station},{TOMORROW} 08:00,{TOMORROW} 18:00,25,2,\n"
+            f"later,,,{TOMORROW} 19:00,10,,{TOMORROW}\n"
+        )
+        flags = "--from", f"{TOMORROW}T10:00", "--ocpp", "1.6"
+        return schedule("requests.json", *flags, sessions=tmp_path / "now.csv")
+
+    result = requests("S1")
+    assert result.status == 0 and "not yet come" in result.out and "sharing = false" in result.err
+    assert [x["charge_point"] for x in valid_requests(tmp_path / "requests.json", "1.6")] == ["S1"]
+    assert requests("").refused("row 2 has no station")
+
+
 def test_currents_that_no_charger_can_signal_draw_a_warning(schedule):
     assert "--min-amps 6" in schedule("requests.json", "--ocpp", "1.6J", "--volts", 1000).err
 

@@ -1,0 +1,97 @@
+"""The lines that the control process reads. docs/chargers.md explains each."""
+
+import datetime
+import json
+from typing import Any
+
+import pandas as pd
+
+from evlayers.errors import InputError
+
+LONGEST_LINE = 2**22
+_DECLARED = ("station", "driver", "declared_departure", "declared_energy_kwh")
+# Each event's required and optional fields. Any may also have an `id` and a `time`.
+_EVENTS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "book": (("time", "session", "declared_arrival"), _DECLARED),
+    "plug_in": (("time", "session"), (*_DECLARED, "need_kwh", "transaction")),
+    "meter": (("time", "session", "kwh"), ()),
+    "full": (("time", "session"), ()),
+    "plug_out": (("time", "session"), ()),
+    "building": (("time", "kw"), ()),
+    "prices": (("values",), ("realised",)),
+    "emissions": (("values",), ()),
+    "tick": (("time",), ()),
+    "online": (("time", "station"), ()),
+    "offline": (("time", "station"), ()),
+    "accepted": (("request",), ()),
+    "rejected": (("request",), ()),
+}
+_FIRST_YEAR = 2000
+
+
+def decode(line: bytes) -> dict[str, Any]:
+    if len(line) > LONGEST_LINE:
+        raise InputError(f"the line is over {LONGEST_LINE:,} bytes; send it in parts")
+    try:
+        found = json.loads(line.decode("utf-8-sig"))
+        json.dumps(found, allow_nan=False)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"the line is not JSON in UTF-8 with finite numbers: {error}") from None
+    if not isinstance(found, dict):
+        raise InputError('the line is no object; write one like {"event": "tick", "time": "..."}')
+    return found
+
+
+def checked(line: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The event's name and its fields, as the controller takes them. A null is no value."""
+    event = line.get("event")
+    if not (isinstance(event, str) and event in _EVENTS):
+        raise InputError(f"event is {event!r:.60}; give one of {', '.join(_EVENTS)}")
+    required, optional = _EVENTS[event]
+    given = {k: v for k, v in line.items() if k not in ("event", "id") and v is not None}
+    known = dict.fromkeys(("time", *required, *optional))
+    if unknown := [name for name in given if name not in known]:
+        raise InputError(f"{event} has no field {unknown[0]!r:.60}; it takes {', '.join(known)}")
+    if missing := [name for name in required if name not in given]:
+        raise InputError(f"{event} needs {' and '.join(missing)}")
+    return event, {name: _value(name, value) for name, value in given.items()}
+
+
+def _value(name: str, value: Any) -> Any:
+    if name in ("time", "declared_arrival", "declared_departure"):
+        return _time(name, value)
+    if name in ("session", "station", "driver", "transaction"):
+        sound, kind = type(value) in (str, int) and value != "", "text or a whole number"
+        value = str(value) if sound else value
+    elif name == "values":
+        sound = isinstance(value, dict) and bool(value) and all(map(_is_number, value.values()))
+        kind = "an object of numbers by their start times"
+        if sound:
+            starts = pd.to_datetime([_time("a start in values", time) for time in value], utc=True)
+            value = pd.Series(list(value.values()), starts, dtype=float)
+    elif name == "realised":
+        sound, kind = isinstance(value, bool), "true or false"
+    elif name == "request":
+        sound, kind = type(value) is int and value > 0, "the number of a request"
+    else:
+        sound, kind = _is_number(value), "a number"
+    if not sound:
+        raise InputError(f"{name} is {value!r:.60}; give {kind}")
+    return value
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e12
+
+
+def _time(name: str, value: Any) -> datetime.datetime:
+    try:
+        time = datetime.datetime.fromisoformat(value)
+    except (TypeError, ValueError):
+        time = None
+    if time is None or time.tzinfo is None:
+        raise InputError(f"{name} is {value!r:.60}; write it like 2024-05-06T10:30:00Z")
+    # One mistyped year would make every later event a late one.
+    if not _FIRST_YEAR <= time.year <= datetime.date.today().year + 1:
+        raise InputError(f"{name} is {value!r}; check its year")
+    return time

@@ -1,0 +1,68 @@
+"""A file that outlives a kill: a whole state on its first line, and what has happened since."""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from evlayers.errors import InputError
+from evlayers.files import replacing, writing
+
+
+class Journal:
+    """`length` counts the records after the first."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.length = path, 0
+
+    def read(self) -> list[Any]:
+        """Nothing if there is no file. A last line that a kill has cut was never answered."""
+        if not self.path.exists():
+            return []
+        try:
+            first, *later = self.path.read_bytes().split(b"\n")
+            return [json.loads(line) for line in (first, *later[:-1])]
+        except ValueError:
+            raise InputError(
+                f"{self.path} is damaged, or is no controller's state; restore it from a copy, or "
+                "give another --state and --peak-so-far"
+            ) from None
+
+    def begin(self, state: Any) -> None:
+        with replacing(self.path) as temporary:
+            temporary.write_bytes(_line(state))
+        self.length = 0
+
+    def append(self, record: Any) -> None:
+        with writing(self.path), self.path.open("ab") as file:
+            file.write(_line(record))
+            file.flush()
+            os.fsync(file.fileno())
+        self.length += 1
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep a second process out, which would hand the same power out again."""
+        lock = self.path.with_name(f".{self.path.name}.lock")
+        with writing(lock):
+            lock.parent.mkdir(parents=True, exist_ok=True)
+            file = lock.open("ab")
+        with file:
+            if sys.platform != "win32":
+                import fcntl
+
+                with suppress(OSError):  # some network file systems have no locks
+                    try:
+                        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    except BlockingIOError:
+                        raise InputError(
+                            f"another controller is using {self.path}; stop it first"
+                        ) from None
+            yield
+
+
+def _line(record: Any) -> bytes:
+    return json.dumps(record, allow_nan=False, separators=(",", ":")).encode() + b"\n"
