@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from evlayers.calibration.continuous.fitting import fit_foresight
 from evlayers.calibration.continuous.records import Records
 from evlayers.calibration.continuous.search import Ladders, Settings, Trial, climb
-from evlayers.calibration.continuous.training import WindowTask, training_smoothing, trials
+from evlayers.calibration.continuous.training import WindowTask, trials
 from evlayers.calibration.criterion import Criterion, Tally
 from evlayers.calibration.descent import Task, Trainer
 from evlayers.calibration.inputs import complete
@@ -114,8 +114,6 @@ class Arena:
         criterion = _Criterion(config.training, config.costs.shortfall_price).to(self.device)
         criterion.loss = loss
         trainer = Trainer(policy, task or WindowTask(self.training, self.validation), criterion)
-        if isinstance(policy, Planner):
-            trainer.planner.layer.smoothing = training_smoothing(config)
         trainer.finish(quiet, None, {})
         best: Some = trainer.best
         return best

@@ -15,6 +15,7 @@ from evlayers.control.prospects import Draws, draw
 from evlayers.control.rules import Rule
 from evlayers.days import Days
 from evlayers.layer import ChargingLayer
+from evlayers.plan import Plan
 from evlayers.sets.base import PriceErrors, Stays
 from evlayers.sets.kl import tilted
 from evlayers.sets.presence.scenarios import refunded
@@ -44,6 +45,7 @@ class Terms:
         bill: what the site pays.
         scenarios: the visits that a plan weighs for each car.
         smoothing: money per kW² and hour.
+        training_smoothing: the same, of the plans that gradients are taken from.
         hidden: units of the networks.
         tolerance: of the solver.
         prices: how they strayed in the past.
@@ -52,6 +54,7 @@ class Terms:
     bill: Bill
     scenarios: int
     smoothing: float
+    training_smoothing: float
     hidden: int
     tolerance: float
     prices: PriceFit
@@ -101,7 +104,7 @@ class Planner(Policy):
         # Finite, and where no charge counts as high as the site can go.
         most = (ahead.building.amax(1) + situation.power.sum(1) + 1).clamp(max=situation.limit)
         cap = lowest_cap(caps[:, None], ahead.active).minimum(most[:, None])
-        plan = self.layer(self._days(situation, values, cap))
+        plan = self._plan(self._days(situation, values, cap))
 
         claim = plan.power[..., 0] * situation.drawing
         load, counted = claim.sum(1) + ahead.building[:, 0], ahead.active[:, 0]
@@ -133,7 +136,22 @@ class Planner(Policy):
         cap = float(self.values()["cap"].detach())
         return Rule(self.foresight, {"cap": cap if math.isfinite(cap) else 1.0})
 
-    def _days(self, situation: Situation, values: dict[str, Tensor], cap: Tensor) -> Days:
+    def _plan(self, days: "_Blocks") -> Plan:
+        """The plan, with the gradient of a blurred one: only that shows where a better one lies.
+
+        Were the blurred plan also followed, training would learn to make up for the blur.
+        """
+        blur = self.terms.training_smoothing / self.terms.smoothing
+        if blur == 1 or not torch.is_grad_enabled():
+            return self.layer(days)
+        with torch.no_grad():
+            sharp = self.layer(days)
+        stays, errors, hours = days.sets
+        object.__setattr__(days, "sets", (stays, errors, blur * hours))
+        blurred = self.layer(days).power
+        return replace(sharp, power=sharp.power + (blurred - blurred.detach()))
+
+    def _days(self, situation: Situation, values: dict[str, Tensor], cap: Tensor) -> "_Blocks":
         ahead, known = situation.ahead, situation.drawing | situation.booked
         draws = draw(
             situation.prospects, situation.elapsed, situation.delivered, self.terms.scenarios

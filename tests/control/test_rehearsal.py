@@ -10,6 +10,8 @@ import torch
 
 from evlayers.calibration.continuous.costs import hindsight, ledger, site_load, window_costs
 from evlayers.calibration.continuous.policies import build_policy
+from evlayers.calibration.continuous.search import Trial
+from evlayers.calibration.criterion import Criterion, Tally
 from evlayers.control import rehearsal
 from evlayers.control.planner import SETTINGS
 from evlayers.control.price_outlook import ECHOES, PriceFit
@@ -146,7 +148,8 @@ def test_bookings_are_known_beforehand_and_draw_nothing():
 
 @pytest.mark.parametrize("name", SETTINGS)
 def test_each_setting_learns_through_the_plans_as_finite_differences_say(name):
-    settings = sites.config(control={"smoothing": 3e-3}, model={"tolerance": 1e-10})
+    unblurred = {"smoothing": 3e-3, "training_smoothing": 3e-3}
+    settings = sites.config(control=unblurred, model={"tolerance": 1e-10})
     line = sites.timeline(settings, first="2024-03-04", before=datetime.date(2024, 3, 5))
     planner = policy("grid", settings, cap=-0.2, gamma=0.1, rho=1.0, caution=1.2)
     windows = cut(line, CPU, 1.0)
@@ -171,6 +174,27 @@ def test_each_setting_learns_through_the_plans_as_finite_differences_say(name):
         planner.prices.doubt_raw,
     ):
         assert part.grad.abs().max() > 0
+
+
+def test_training_follows_the_real_plans_with_the_gradients_of_blurred_ones():
+    line = sites.timeline(first="2024-03-04", before=datetime.date(2024, 3, 5))
+    windows, found = cut(line, CPU, 1.0), []
+    start = rehearsal.Start(0 * windows.need, 0 * windows.share[:, 0])
+    for smoothing in (3e-4, 1e-2):
+        planner = policy("grid", sites.config(control={"training_smoothing": smoothing}))
+        cost = window_costs(line, windows, rehearsal.rehearse(planner, line, windows, start)).sum()
+        found.append((cost.item(), *torch.autograd.grad(cost, planner.raw)))
+    assert found[0][0] == pytest.approx(found[1][0], rel=1e-9)
+    assert (found[0][1] - found[1][1]).norm() > 0.01 * found[0][1].norm()
+
+
+def test_only_a_gain_beyond_chance_is_preferred():
+    trial = Trial(sites.timeline(**WEEK), Criterion(sites.config().training, 0.3), CPU)
+    days = torch.ones(16, dtype=torch.float64)
+    trial.tally = lambda cost: Tally(cost, 0 * days, days, days)
+    luck = torch.tensor([1.0, -1.0]).repeat(8)  # a standard error of 0.258
+    assert trial.prefers(9 * days + luck - 0.53, 9 * days)
+    assert not trial.prefers(9 * days + luck - 0.5, 9 * days)
 
 
 def test_draws_follow_the_density_given_what_has_happened():

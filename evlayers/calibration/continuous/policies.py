@@ -21,6 +21,8 @@ from evlayers.control.rules import RULES, Rule
 
 # One believed visit, spread a little, needs few scenarios.
 _DECLARED_SCENARIOS = 3
+# What smoothing adds to a kWh at full power, for gradients, as a share of the shortfall price.
+_BLUR = 0.15
 
 
 def build_policy(
@@ -33,11 +35,13 @@ def build_policy(
     assert config.control is not None
     if name in RULES:
         return Rule(foresight, settings, prices)
-    believes, model = name == "declared", config.model
+    believes, model, control = name == "declared", config.model, config.control
+    blurred = _BLUR * config.costs.shortfall_price / config.site.charger_kw
     terms = Terms(
         facility_of(config).bill,
-        _DECLARED_SCENARIOS if believes else config.control.scenarios,
-        config.control.smoothing,
+        _DECLARED_SCENARIOS if believes else control.scenarios,
+        control.smoothing,
+        control.training_smoothing or max(blurred, control.smoothing),
         model.hidden_units,
         model.tolerance,
         prices,

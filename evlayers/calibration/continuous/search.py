@@ -47,12 +47,12 @@ RULE_LADDERS: Ladders = {
 }
 PLAN_LADDERS: Ladders = {
     "cap": _CAPS,
+    "rho": (0.02, 0.1, 0.25, 0.6, 1.5),
     "haste": (0.0005, 0.002, 0.008, 0.03, 0.1),
     "overbooking": (0.05, 0.3, 1.0, 3.0),
     "need": (0.6, 0.8, 1.0, 1.2, 1.5),
     "gamma": (0.002, 0.01, 0.06, 0.3),
     "caution": (1.0, 1.3, 2.0),
-    "rho": (0.02, 0.1, 0.5),
 }
 # A smaller gain on past days is chance.
 _LEAST_GAIN = 3e-4
@@ -94,6 +94,13 @@ class Trial:
     def score(self, policy: Policy) -> float:
         """The config's loss, in money a day."""
         return float(self.criterion.score(self.tally(policy)))
+
+    def prefers(self, policy: Policy, other: Policy) -> bool:
+        """Whether `policy` has the lower loss, by two standard errors of the days' differences."""
+        own, others = self.tally(policy), self.tally(other)
+        apart = others.cost - own.cost
+        gain = self.criterion.score(others) - self.criterion.score(own)
+        return len(apart) > 1 and bool(gain > 2 * apart.std() / len(apart) ** 0.5)
 
 
 def highest_load(trial: Trial) -> float:

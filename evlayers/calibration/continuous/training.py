@@ -44,7 +44,7 @@ from evlayers.errors import InputError
 # The first days, at most this many and this share, serve only as a past for the others.
 _WARM_UP_DAYS, _WARM_UP_SHARE = 14, 0.2
 _SEARCH_DAYS, _SEASON_MONTHS = 91, 3
-_TRAINING_HOURS, _BLUR = 1.0, 0.15
+_TRAINING_HOURS = 1.0
 _LITTLE_TO_WIN = 0.02
 _FITTED_DAYS = 60
 
@@ -80,9 +80,9 @@ def train_control(
 
     settings = resume[0]["tuned"] if resume else _tune(build, recent, any(price_fit), progress)
     policies = {name: build(name, each) for name, each in settings.items()}
-    learner = min((policies["grid"], build("grid", settings["grid"], fitted)), key=validation.score)
+    grid, learner = policies["grid"], build("grid", settings["grid"], fitted)
+    learner = grid if validation.prefers(grid, learner) else learner
     trainer = Trainer(learner, WindowTask(training, validation), criterion)
-    trainer.planner.layer.smoothing = training_smoothing(config)
     if resume is not None:
         trainer.load_state(*resume)
     trainer.finish(progress, checkpoint, made_from | {"tuned": settings})
@@ -93,9 +93,9 @@ def train_control(
             stacklevel=3,
         )
 
-    # The best of many epochs on a few weeks may be luck, so it must hold on the longer span too.
-    holds = recent.score(trainer.best) < recent.score(policies["grid"])
-    policies["learned"] = trainer.best if holds else deepcopy(policies["grid"])
+    # The best of many epochs is ahead by luck alone, unless it is ahead by far.
+    holds = validation.prefers(trainer.best, grid)
+    policies["learned"] = trainer.best if holds else deepcopy(grid)
     history = History.of(sessions, prices)
     visits = in_order(records.log[[*history.visits, "station"]])
     operation = Operation(
@@ -129,13 +129,6 @@ def trials(
         )
     validation, recent = (Trial(part, criterion, device) for part in (parts[1], latest))
     return split, past, Trial(parts[0], criterion, device, _TRAINING_HOURS), validation, recent
-
-
-def training_smoothing(config: Config) -> float:
-    """Far more than plans are made with: only a blurred plan shows where a better one lies."""
-    assert config.control is not None
-    usual = _BLUR * config.costs.shortfall_price / config.site.charger_kw
-    return config.control.training_smoothing or max(usual, config.control.smoothing)
 
 
 class WindowTask:
