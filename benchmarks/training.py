@@ -3,7 +3,8 @@
 Run: python benchmarks/training.py --sessions FILE --prices FILE [--write]
 
 Each side trains in a fresh process, after its solver has been loaded. The cost is that of the
-learned policy on the test days. The release is taken from this repository's history.
+learned policy on the test days. The release is taken from this repository's history, and
+its Numba is installed beside it, in a temporary folder.
 """
 
 import argparse
@@ -21,7 +22,7 @@ import torch
 import evlayers as ev
 
 ROOT = Path(__file__).resolve().parent.parent
-RELEASE = "c0c09dc"
+RELEASE, ITS_NEEDS = "c0c09dc", ("numba>=0.68,<0.69", "llvmlite>=0.50,<0.51")
 
 
 def timed(path: str, sessions: str, prices: str, epochs: str) -> tuple[float, float, float]:
@@ -70,6 +71,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
         subprocess.run(["tar", "-xC", folder], input=archive, check=True)
+        install = ["-m", "pip", "install", "--quiet", "--no-deps", "--target", folder, *ITS_NEEDS]
+        subprocess.run([sys.executable, *install], check=True)
         for name in args.configs:
             job = Path(folder, "configs", f"{name}.toml"), args.sessions, args.prices, args.epochs
             old, new = (apart(code, *job) for code in (Path(folder), ROOT))

@@ -170,7 +170,7 @@ class _Reviser:
         if not self._live:
             return days, places
         prior = Expectation(*(field.take(places) for field in self._prior))
-        totals = fleet_totals(progress, self._prior)[rows]
+        totals = fleet_totals(progress, self._listed)[rows]
         of_days, of_vehicles = live_features(days, seen, prior, belief, totals)
         return days.replace_unchecked(
             day_features=_ending_in(days.day_features, of_days),

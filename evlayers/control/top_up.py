@@ -1,17 +1,20 @@
 """Offering the power that a plan leaves unused, where that adds no demand charge."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from evlayers import kernels
 from evlayers.circuits import Circuits
 from evlayers.days import Days
 from evlayers.errors import InputError
+from evlayers.kernels.arguments import as_words
+from evlayers.kernels.fused import Fusion, Tensors, can_fuse
 from evlayers.plan import Plan
-from evlayers.simulation.drawing import proportion
+from evlayers.simulation.drawing import NOTHING, proportion
 from evlayers.simulation.sharing import Wires, share_out
 
 
@@ -54,29 +57,81 @@ def top_up(
     first, last, _ = slice(days.first_step, until).indices(days.steps)
     if last <= first:
         return plan
-    ceiling = _ceiling(plan, days)
+    ceiling, steps = _ceiling(plan, days), slice(first, last)
     worthwhile = plan.solved.unsqueeze(-1)
     if plan.costs.shortfall_price is not None:
         worthwhile = worthwhile & (days.price < plan.costs.shortfall_price)
-    spare = ((ceiling - plan.load).clamp(min=0) * worthwhile * share)[:, None, first:last]
+    spare = ((ceiling - plan.load).clamp(min=0) * worthwhile * share)[:, steps]
     # No vehicle can use more than the site's headroom, which also bounds an unlimited charger.
-    most = (ceiling.amax(-1, keepdim=True) - days.base_loads())[:, None, first:last]
-    most = most.clamp(max=days.charger_limits().unsqueeze(-1))
+    most = ceiling.amax(-1, keepdim=True) - days.base_loads()[:, steps]
     wanting = (days.energy > 0).unsqueeze(-1)
     if margin is not None:
         wanting = wanting & (days.price.unsqueeze(1) <= _cheapest_ahead(days) + margin)
-        wanting = wanting[..., first:last]
-    before, planned, after = plan.power.split([first, last - first, days.steps - last], -1)
-    power = planned
-    for candidates in (wanting * days.presence[..., first:last], wanting):
-        room = (most - power).clamp(min=0) * candidates
-        if days.circuits is None:
-            extra = room * proportion(spare, room)
-        else:
-            extra = _within_circuits(days.circuits, slice(first, last), power, room, spare)
-        power, spare = power + extra, (spare - extra.sum(1, keepdim=True)).clamp(min=0)
-    added = pad((power - planned).sum(1), (first, days.steps - last))
-    return replace(plan, power=torch.cat([before, power, after], -1), load=plan.load + added)
+        wanting = wanting[..., steps]
+    rounds = _Rounds(
+        steps, days.presence[..., steps], days.charger_limits(), wanting, days.circuits
+    )
+    power, added = rounds(plan.power, spare, most)
+    return replace(plan, power=power, load=plan.load + added)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rounds:
+    """In `S` steps, spare power goes to those `wanting` it: by their presence, and then to all."""
+
+    steps: slice
+    presence: Tensor
+    max_power: Tensor
+    wanting: Tensor
+    circuits: Circuits | None
+
+    def __call__(self, power: Tensor, spare: Tensor, most: Tensor) -> Tensors:
+        """From kW (B, N, T), and (B, S) for all and for one: new kW, and (B, T) how many more."""
+        fixed = self.presence, self.max_power
+        plain = self.circuits is None and not any(x.requires_grad for x in fixed)
+        if plain and can_fuse(power, spare, most, *fixed):
+            return Fusion(self._by_operators, self._forward, self._backward)(power, spare, most)
+        return self._by_operators(power, spare, most)
+
+    def _by_operators(self, power: Tensor, spare: Tensor, most: Tensor) -> Tensors:
+        first, last = self.steps.start, self.steps.stop
+        before, planned, after = power.split([first, last - first, power.shape[-1] - last], -1)
+        power, spare = planned, spare.unsqueeze(1)
+        most = most.unsqueeze(1).clamp(max=self.max_power.unsqueeze(-1))
+        for candidates in (self.wanting * self.presence, self.wanting):
+            room = (most - power).clamp(min=0) * candidates
+            if self.circuits is None:
+                extra = room * proportion(spare, room)
+            else:
+                extra = _within_circuits(self.circuits, self.steps, power, room, spare)
+            power, spare = power + extra, (spare - extra.sum(1, keepdim=True)).clamp(min=0)
+        added = pad((power - planned).sum(1), (first, after.shape[-1]))
+        return torch.cat([before, power, after], -1), added
+
+    def _forward(self, power: Tensor, spare: Tensor, most: Tensor) -> Tensors:
+        raised = power.clone()
+        self._launch(power, spare, most, raised)
+        more = (raised[..., self.steps] - power[..., self.steps]).sum(1)
+        return raised, pad(more, (self.steps.start, power.shape[-1] - self.steps.stop))
+
+    def _backward(
+        self, power: Tensor, spare: Tensor, most: Tensor, d_raised: Tensor, d_added: Tensor
+    ) -> Tensors:
+        d_power, d_added = d_raised.clone(), d_added[:, None, self.steps]
+        found = spare.new_empty(spare.shape), spare.new_empty(spare.shape)
+        touched = d_power[..., self.steps].add_(d_added)
+        self._launch(power, spare, most, d_power, *found)
+        touched.sub_(d_added)
+        return d_power, *found
+
+    def _launch(
+        self, power: Tensor, spare: Tensor, most: Tensor, raised: Tensor, *found: Tensor
+    ) -> None:
+        power, raised = power[..., self.steps], raised[..., self.steps]
+        arguments = kernels.Arguments(*power.shape[1:], bool(found), *as_words(NOTHING))
+        arguments.add(power, self.presence, self.max_power, self.wanting, spare, most, raised)
+        arguments.add(*found)
+        kernels.launch("top_up", arguments, len(power), power, power.numel())
 
 
 def _within_circuits(

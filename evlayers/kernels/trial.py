@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 import evlayers as ev
 from evlayers import kernels
+from evlayers.control.replanning import revise
 from evlayers.data.outlook import Outlook, stay_presence
 
 # Of a result's largest entry. Rounding leaves about 1e-9; one wrong step leaves far more.
@@ -97,8 +99,28 @@ def _expectations(numbers: Tensor) -> list[Tensor]:
     return list(outlook.expect(ev.Progress(9, 15 * numbers[4], came < 9, came < 2, arrival=came)))
 
 
+def _rules(numbers: Tensor) -> list[Tensor]:
+    days, costs = sample_days(3, 12, 12).to(numbers.device), ev.Costs()
+    ranked = ev.operators.least_laxity(days, days, costs, 9.0).power
+    return [numbers[0, ..., None] * ranked, ev.operators.constant_cap(days, costs, 9.0).power]
+
+
+def _revised_days(numbers: Tensor) -> list[Tensor]:
+    """Their live features, and a plan for them that is topped up."""
+    days = sample_days(3, 12, 12).to(numbers.device)
+    days = days.replace(vehicle_features=days.presence, day_features=days.price)
+    came, outlook = 14 * numbers[0].detach(), replace(Outlook.of(days), live_features=True)
+    progress = ev.Progress(5, 5 * numbers[1], came < 10, came < 2, 12 + 4 * numbers[2, :, 0], came)
+    days = revise(days, progress, outlook)
+    layer = ev.ChargingLayer(demand_charge=0.1, shortfall_price=0.3, smoothing=0.01, tolerance=1e-6)
+    assert days.day_features is not None and days.vehicle_features is not None
+    return [days.day_features, days.vehicle_features, ev.top_up(layer(days), days).power]
+
+
 _CASES = {
     "robust plans": _robust_plans,
     "plans under circuits": _wired_plans,
     "expected stays": _expectations,
+    "rules": _rules,
+    "revised days": _revised_days,
 }

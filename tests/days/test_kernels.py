@@ -1,6 +1,7 @@
 """The kernels around the solver, against the operators that they stand in for."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from torch.testing import assert_close
 
 import evlayers as ev
 from evlayers import kernels
+from evlayers.control.replanning import revise
 from evlayers.data.outlook import Outlook
 from evlayers.sets.presence.shifting import shifted
 from tests.days.cases import plan_of, random_days, tensor, uniform
@@ -96,6 +98,37 @@ def test_the_rules(agree, rule, max_power, informed):
         return outcome.power, outcome.delivered, unused
 
     agree("rule", run, tensor([0.0]))
+
+
+@pytest.mark.parametrize("max_power", [6.0, math.inf])
+@pytest.mark.parametrize("options", [{}, {"until": 7, "margin": 0.05}])
+@pytest.mark.parametrize("peak", [0.0, 30.0, 200.0])
+def test_topping_up(agree, max_power, options, peak):
+    days = random_days(5, vehicles=7, max_power=max_power, first_step=2)
+    days = days.replace(base_load=uniform(6, 3, 12), site_limit=15 + 100 * uniform(7, 3, 12))
+
+    def raised(power, reached, share):
+        plan = replace(plan_of(power), costs=ev.Costs(demand_charge=1.0))
+        plan = ev.top_up(plan, days.replace(peak_so_far=reached), share, **options)
+        return plan.power, plan.load
+
+    agree("top_up", raised, 6 * uniform(1, 3, 7, 12) ** 3, peak + uniform(2, 3), uniform(3, 3, 12))
+
+
+@pytest.mark.parametrize("step", [1, 5, 11])
+def test_live_features(agree, step):
+    days = random_days(6, vehicles=9, base_load=uniform(1, 3, 12))
+    known = uniform(2, 3, 9, 1) < 0.8
+    features = {"day_features": uniform(3, 3, 6), "vehicle_features": uniform(4, 3, 9, 13)}
+    days = days.replace(presence=days.presence * known, **features)
+    outlook, came = replace(Outlook.of(days), live_features=True), 6 * uniform(5, 3, 9)
+
+    def revised(taken, peak):
+        progress = ev.Progress(step, taken, came < step / 2, came < step / 6, peak, came)
+        found = revise(days, progress, outlook)
+        return found.day_features, found.vehicle_features
+
+    agree("features", revised, 1.2 * uniform(7, 3, 9) * days.energy, tensor([0.1, 3, 20]))
 
 
 def test_the_replay_keeps_every_kind_of_derivative():

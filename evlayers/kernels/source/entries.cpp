@@ -5,14 +5,18 @@
 //
 // A third, `Word fast_bytes() const`, may ask for shared memory; `run` must do with less.
 #include "beliefs.h"
+#include "live_features.h"
 #include "replay.h"
 #include "rule.h"
 #include "shifts.h"
 #include "solver/solver.h"
+#include "top_up.h"
 
-#define KERNELS(ENTRY)  \
-  ENTRY(solver, Solver) \
-  ENTRY(replay, Replay) ENTRY(shifts, Shifts) ENTRY(beliefs, Beliefs) ENTRY(rule, Rule)
+#define KERNELS(ENTRY)                                                                 \
+  ENTRY(solver, Solver)                                                                \
+  ENTRY(replay, Replay)                                                                \
+  ENTRY(shifts, Shifts) ENTRY(beliefs, Beliefs) ENTRY(rule, Rule) ENTRY(top_up, TopUp) \
+      ENTRY(features, Features)
 
 template <class Kernel>
 struct Launch {
