@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from evlayers.sets.parameters import Context
     from evlayers.simulation.replay import Outcome, replay
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ChargingLayer",

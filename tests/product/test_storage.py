@@ -13,9 +13,10 @@ from evlayers.calibration.saved import storage
 from evlayers.calibration.saved.storage import load_run, save_run
 from evlayers.calibration.training import train
 from evlayers.config.file import load_config
+from evlayers.control.controller import Controller
 from evlayers.data.readers import read_prices, read_sessions
 from evlayers.errors import InputError
-from tests.product import version_1
+from tests.product import version_1, version_2
 
 
 def plans(run, site):
@@ -57,6 +58,17 @@ def test_the_version_1_run_gives_its_plans(tmp_path):
     for new, old in zip(found["vehicles"], kept["vehicles"], strict=True):
         assert new["session"] == old["session"]
         np.testing.assert_allclose(new["power_kw"], old["power_kw"], atol=0.01)
+
+
+def test_the_version_2_run_and_its_controllers_state_give_their_limits():
+    run = load_run(version_2.FOLDER)
+    kept = json.loads((version_2.FOLDER / "limits.json").read_text())
+    assert np.abs(np.subtract(kept["learned"], kept["grid"])).max() > 0.1
+    for name, limits in kept.items():
+        found = version_2.limits(version_2.morning(run, name))
+        np.testing.assert_allclose(found, limits, atol=0.01)
+    resumed = Controller.resume(run, version_2.FOLDER / "state.json")
+    np.testing.assert_allclose(version_2.limits(resumed), kept["learned"], atol=0.01)
 
 
 def test_a_run_is_replaced_only_when_asked(other, run_copy):
