@@ -66,11 +66,18 @@ class Dispatcher:
         hard = facility.limit - building - sum(reserved.values())
         chosen = [at for at, name in enumerate(self._ids) if name in cars]
         claim, ceiling = (each[0, chosen].cpu().numpy() for each in (orders.claim, orders.ceiling))
-        room = [min(car.room, at_most.get(name, math.inf)) for name, car in cars.items()]
+        # A slow car's room is rounded up to a pilot, or it could never show that it wants more.
+        room = [
+            min(
+                facility.wiring.station(car.station).at_least(car.room) if kw >= car.room else kw,
+                at_most.get(name, math.inf),
+            )
+            for kw, (name, car) in zip(ceiling, cars.items(), strict=True)
+        ]
         asked = Asked(
             facility.wiring.places(car.station for car in cars.values()),
             claim,
-            np.minimum(ceiling, room),
+            np.array(room, dtype=float),
             None if orders.rank is None else orders.rank[0, chosen].cpu().numpy(),
             min(cap, float(orders.total)),
         )

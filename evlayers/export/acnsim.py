@@ -177,12 +177,12 @@ def wiring_of(network: Any, usual_kw: float) -> Wiring:
         pilots = (amps[0], 0.0, ()) if continuous else (0.0, 0.0, tuple(filter(None, amps)))
         stations.append(Station(kw, False, 1, float(volts), *pilots))
     limits = np.asarray(network.constraint_limits, dtype=float)
-    weights = np.asarray(network.constraint_matrix if len(limits) else [], dtype=float)
+    weights = np.asarray(network.constraint_matrix, dtype=float)  # it may hold objects
     per_kw = np.exp(1j * np.deg2rad(network.phases)) * 1000 / network.voltages
     return Wiring(
         tuple(map(str, network.station_ids)),
         (*stations, Station(usual_kw)),
         tuple(network.constraint_ids),
-        weights.reshape(len(limits), len(stations)) * per_kw,
+        weights * per_kw,
         limits,
     )

@@ -140,7 +140,9 @@ class DayPlans(Rule):
         for name, car in active.items():
             # A vehicle from the day before starts anew, with what it still needs.
             leaves = max(car.declared_departure, soonest)
-            new = Visit(name, car.station, now, leaves, car.lacking, car.delivered)
+            # Of a stay that outlasts the day, only its part of the need falls to this day.
+            part = min((self._edges[-1] - now) / (leaves - now), 1.0)
+            new = Visit(name, car.station, now, leaves, part * car.lacking, car.delivered)
             visit = self._visits.setdefault(name, new)
             drawn += car.delivered - visit.earlier_kwh - visit.delivered_kwh
             visit.delivered_kwh = car.delivered - visit.earlier_kwh

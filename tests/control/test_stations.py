@@ -128,6 +128,12 @@ def test_what_a_car_does_not_take_passes_on_until_it_wants_more():
     assert drawn[-1] == pytest.approx([4, 4])
 
 
+def test_coarse_pilots_do_not_hold_back_a_car_that_was_slow():
+    controller = controller_at(limit_kw=20, **PILOTS | {"min_amps": 8, "step_amps": 8})
+    _, drawn = minutes(controller, lambda minute: [2.0 if minute < 20 else 7], 40)
+    assert (drawn[:20] == 2).all() and drawn[-1] == pytest.approx(6.656)
+
+
 def test_cars_take_fair_turns_at_the_smallest_current_and_do_not_flap():
     offered, _ = minutes(controller_at(limit_kw=3, **PILOTS), lambda _: [7] * 5, 300)
     amps = offered / 0.208
