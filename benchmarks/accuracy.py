@@ -1,8 +1,18 @@
 """Judge a plan by its power alone, whichever solver made it."""
 
 import torch
+from cases import Case, error_root, load_weights
 
 import evlayers as ev
+
+
+def gradient(case: Case, count: int, tolerance: float) -> torch.Tensor:
+    """Of the weighted load of the first `count` days, in the triangle of `R`."""
+    days, layer = case.days[:count], case.layer()
+    root = error_root(days.steps).to(days.device).requires_grad_()
+    layer.price, layer.tolerance = ev.price.Ellipsoid(root), tolerance
+    (layer(days).load @ load_weights(days.steps).to(days.device)).sum().backward()
+    return root.grad.cpu()[tuple(torch.tril_indices(days.steps, days.steps))]
 
 
 @torch.no_grad()

@@ -36,6 +36,11 @@ def error_root(steps: int) -> torch.Tensor:
     return torch.linalg.cholesky(0.01**2 * torch.exp(-(hours[:, None] - hours).abs() / 3))
 
 
+def load_weights(steps: int) -> torch.Tensor:
+    """(T,) of a loss on the site's load, which is unique where each vehicle's power is not."""
+    return torch.arange(steps, dtype=torch.float64).sin()
+
+
 def workdays(count: int, vehicles: int, steps: int, seed: int = 0) -> ev.Days:
     """Generated days with stays of about eight hours, under a site limit that binds."""
     random, hours = np.random.default_rng(seed), 24 / steps

@@ -1,21 +1,29 @@
 """The same problems for general solvers, with no more variables than each of them needs."""
 
 import multiprocessing
+import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import clarabel
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 import torch
-from cases import Case, error_root
+from cases import Case, error_root, load_weights
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from cvxpylayers.torch import CvxpyLayer
 
-# Takes a tolerance; returns the power (B, N, T) and the seconds that the solver took.
-Run = Callable[[float], tuple[torch.Tensor, float]]
+
+class Solved(NamedTuple):
+    power: torch.Tensor  # (B, N, T)
+    seconds: float
+    gradient: torch.Tensor | None = None  # of the weighted load, in the triangle of `R`
+
+
+Run = Callable[[float], Solved]  # takes a tolerance
 
 
 class Model:
@@ -26,6 +34,7 @@ class Model:
         self.parameters: dict[str, cp.Parameter] = {}
         self.present = pattern.any(-1)
         owner, step = pattern[self.present].nonzero()
+        self.seed = load_weights(self.steps)[step]
         count, self.fleet = len(owner), int(self.present.sum())
         self.by_vehicle, by_step = _summer(owner, self.fleet), _summer(step, self.steps)
         self.power, load = cp.Variable(count), cp.Variable(self.steps)
@@ -137,7 +146,7 @@ class Layers:
     count: int
     one_a_day: bool = False
 
-    def __call__(self, tolerance: float) -> tuple[torch.Tensor, float]:
+    def __call__(self, tolerance: float) -> Solved:
         entries, jobs = open_entries(self.case), []
         parts = [(entries.any(0), slice(self.count))]
         if self.one_a_day:
@@ -153,17 +162,21 @@ class Layers:
                 solver_args=_settings(self.solver, tolerance),
             )
             jobs.append((model, layer, model.values(days)))
-        powers, seconds = [], 0.0
+        powers, gradients, seconds = [], [], 0.0
         for model, layer, values in jobs:
-            if self.solver == "Moreau":
-                layer(*values)  # its first call analyses the pattern, which counts as compiling
-            start = time.perf_counter()
-            (power,) = layer(*values)
-            power.square().sum().backward()
-            seconds += time.perf_counter() - start
+            times, learned = [], [value for value in values if value.requires_grad]
+            # Moreau's first call analyses the pattern, which counts as compiling.
+            for _ in range(1 if self.solver != "Moreau" else 4 if self.one_a_day else 2):
+                start = time.perf_counter()
+                (power,) = layer(*values)
+                root, *_ = torch.autograd.grad(power, learned, model.seed.expand_as(power))
+                times.append(time.perf_counter() - start)
+            seconds += statistics.median(times[1:] or times)
             powers.append(model.scatter(power))
+            gradients.append(self.case.days.step_hours * root)
         # Layers of one day each could run side by side, so they are credited with every core.
-        return torch.cat(powers), seconds / (torch.get_num_threads() if self.one_a_day else 1)
+        seconds /= torch.get_num_threads() if self.one_a_day else 1
+        return Solved(torch.cat(powers), seconds, torch.stack(gradients).sum(0))
 
 
 class Clarabel:
@@ -184,7 +197,7 @@ class Clarabel:
                 (data["c"], data["A"], data["b"], data["dims"], first, model.power.size)
             )
 
-    def __call__(self, tolerance: float) -> tuple[torch.Tensor, float]:
+    def __call__(self, tolerance: float) -> Solved:
         jobs = [(*day, tolerance) for day in self.data]
         workers = min(torch.get_num_threads(), len(jobs))
         with multiprocessing.get_context("fork").Pool(workers) as pool:
@@ -192,7 +205,7 @@ class Clarabel:
         powers = [
             m.scatter(torch.tensor(x)[None]) for m, (x, _) in zip(self.models, results, strict=True)
         ]
-        return torch.cat(powers), sum(seconds for _, seconds in results) / workers
+        return Solved(torch.cat(powers), sum(seconds for _, seconds in results) / workers)
 
 
 def _solve_with_clarabel(

@@ -56,7 +56,7 @@ def clarabel_cost(vehicles: int, steps: int) -> float:
     from peers import Clarabel
 
     case = Case(workdays(1, vehicles, steps))
-    return 1e3 * Clarabel(case, 1)(case.layer().tolerance)[1]
+    return 1e3 * Clarabel(case, 1)(case.layer().tolerance).seconds
 
 
 def write_site(folder: Path, days: int) -> int:

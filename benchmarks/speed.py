@@ -8,16 +8,17 @@ import os
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from unittest.mock import patch
 
 import torch
-from accuracy import judge
-from cases import Case, logged_days, workdays
+from accuracy import gradient, judge
+from cases import Case, load_weights, logged_days, workdays
 from page import DOCS, machine, publish, table
-from peers import Clarabel, Layers, Run
+from peers import Clarabel, Layers, Run, Solved
 
 from evlayers import InputError
 from evlayers.devices import resolve_device
@@ -25,12 +26,16 @@ from evlayers.devices import resolve_device
 BATCH = 64
 ACCURACY = 1e-6
 TOLERANCES = (1e-6, 1e-7, 1e-8, 1e-9)
+EACH_DAY = "Moreau, a layer for each day"
 
 
 @dataclass(frozen=True)
 class Timing:
     milliseconds: float  # a day
     error: float  # the worse of the objective's and the constraints', over the days
+    tolerance: float
+    days: int
+    gradient: torch.Tensor | None
 
     @property
     def accurate(self) -> bool:
@@ -43,6 +48,7 @@ class Row:
     peer: str
     ours: Timing
     theirs: Timing
+    gradient_errors: tuple[float, float] | None  # ours and theirs, on the peer's days
 
     @property
     def ratio(self) -> float:
@@ -59,12 +65,13 @@ def error_of(case: Case, power: torch.Tensor) -> float:
     )
 
 
-def evlayers(case: Case, backward: bool, batch: int = BATCH, repeats: int = 7) -> Run:
+def evlayers(case: Case, backward: bool, batch: int = BATCH, repeats: int = 9) -> Run:
     """The median time from `Days` to the plan, or to the gradients, after one call to warm up."""
     batches = [case.days[first : first + batch] for first in range(0, len(case.days), batch)]
 
-    def run(tolerance: float) -> tuple[torch.Tensor, float]:
+    def run(tolerance: float) -> Solved:
         layer, seconds = case.layer(), []
+        seed = load_weights(case.days.steps).to(case.days.device)
         layer.tolerance = tolerance
         for _ in range(repeats + 1):
             powers, start = [], time.perf_counter()
@@ -72,11 +79,11 @@ def evlayers(case: Case, backward: bool, batch: int = BATCH, repeats: int = 7) -
                 with torch.set_grad_enabled(backward):
                     powers.append(layer(days).power)
                 if backward:
-                    powers[-1].square().sum().backward()
+                    powers[-1].backward(seed.expand_as(powers[-1]))
             if case.days.device.type != "cpu":
                 torch.accelerator.synchronize()
             seconds.append(time.perf_counter() - start)
-        return torch.cat(powers).detach(), statistics.median(seconds[1:])
+        return Solved(torch.cat(powers).detach(), statistics.median(seconds[1:]))
 
     return run
 
@@ -85,8 +92,9 @@ def timed(case: Case, run: Run, tolerances: tuple[float, ...] = TOLERANCES) -> T
     """At the loosest tolerance that is accurate enough; failing that, at the most accurate."""
     timings = []
     for tolerance in tolerances:
-        power, seconds = run(tolerance)
-        timings.append(Timing(1e3 * seconds / len(power), error_of(case, power)))
+        power, seconds, found = run(tolerance)
+        error, days = error_of(case, power), len(power)
+        timings.append(Timing(1e3 * seconds / days, error, tolerance, days, found))
         if timings[-1].accurate:
             break
     return min(timings, key=lambda timing: timing.error)
@@ -101,37 +109,38 @@ def paired(
     tolerances: tuple[float, ...] = TOLERANCES,
 ) -> Row:
     """Ours is timed before and after the peer, since a shared machine's speed drifts."""
-    before, other, after = timed(case, ours), timed(case, theirs, tolerances), timed(case, ours)
-    mean = Timing((before.milliseconds + after.milliseconds) / 2, max(before.error, after.error))
-    return Row(work, peer, mean, other)
+    before, other, after = (timed(case, run, tolerances) for run in (ours, theirs, ours))
+    mean = replace(before, milliseconds=(before.milliseconds + after.milliseconds) / 2)
+    if other.gradient is None:
+        return Row(work, peer, mean, other, None)
+    right, found = (gradient(case, other.days, tolerance) for tolerance in (1e-10, mean.tolerance))
+    errors = [float((x - right).norm() / right.norm()) for x in (found, other.gradient)]
+    return Row(work, peer, mean, other, (errors[0], errors[1]))
 
 
 def compare(name: str, case: Case, everyone: bool) -> Iterator[Row]:
-    """The slowest peers get the batch's first days only, enough to keep every core busy."""
-    work = f"{name}, {'ellipsoid and KL' if case.kl else 'ellipsoid'}"
-    both, ours, few = f"{work}, forward + backward", evlayers(case, True), 4 if case.kl else 8
-    moreau = Layers(case, "Moreau", 2 * few if case.kl else BATCH)
-    yield paired(both, "cvxpylayers + Moreau", case, ours, moreau)
+    """Peers with gradients get the batch's first days only, enough to keep every core busy."""
+    work, ours = f"{name}{', KL' * case.kl}", evlayers(case, True)
+    each = Layers(case, "Moreau", 2 if case.kl else 8, one_a_day=True)
+    yield paired(work, EACH_DAY, case, ours, each)
+    if case.kl:
+        return
     if everyone:
-        each = Layers(case, "Moreau", few, one_a_day=True)
-        yield paired(both, "cvxpylayers + Moreau, a layer for each day", case, ours, each)
-        clarabel, scs = Layers(case, "Clarabel", few), Layers(case, "SCS", few // 2)
-        yield paired(both, "cvxpylayers + diffcp/Clarabel", case, ours, clarabel)
-        yield paired(both, "cvxpylayers + diffcp/SCS", case, ours, scs, TOLERANCES[:2])
-    if everyone and not case.kl:
+        yield paired(f"{work}, at 1e-8", EACH_DAY, case, ours, each, (1e-8,))
         with patch.dict(os.environ, EVLAYERS_KERNELS="0"):
-            plain = evlayers(case, True, repeats=1)
             row = paired(
-                f"{both}, without the kernels", "cvxpylayers + Moreau", case, plain, moreau
+                f"{work}, no kernels", EACH_DAY, case, evlayers(case, True, repeats=1), each
             )
         yield row
-    if not case.kl:
-        alone = Clarabel(case, BATCH)
-        yield paired(f"{work}, forward", "Clarabel alone", case, evlayers(case, False), alone)
-        single = evlayers(case, False, batch=1, repeats=3)
-        with _one_thread():
-            row = paired(f"{work}, one day, forward", "Clarabel alone", case, single, alone)
-        yield row
+        yield paired(work, "Moreau", case, ours, Layers(case, "Moreau", 16))
+        yield paired(work, "diffcp/Clarabel", case, ours, Layers(case, "Clarabel", 4))
+        yield paired(work, "diffcp/SCS", case, ours, Layers(case, "SCS", 2), TOLERANCES[:2])
+    alone = Clarabel(case, BATCH)
+    yield paired(f"{work}, forward", "Clarabel alone", case, evlayers(case, False), alone)
+    with _one_thread():
+        single = evlayers(case, False, batch=1, repeats=5)
+        row = paired(f"{work}, one day, forward", "Clarabel alone", case, single, alone)
+    yield row
 
 
 @contextmanager
@@ -164,16 +173,13 @@ def plot(rows: list[Row]) -> None:
 
 
 def cells(row: Row) -> list[str]:
-    times = (f"{row.ours.milliseconds:.2f}", f"{row.theirs.milliseconds:,.1f}")
-    errors = f"{row.ours.error:.0e} / {row.theirs.error:.0e}"
-    missed = "" if row.theirs.accurate else " (missed)"
-    return [
-        row.work,
-        row.peer,
-        *times,
-        f"**{row.ratio:,.{int(row.ratio < 10)}f}×**",
-        errors + missed,
-    ]
+    times = f"{row.ours.milliseconds:.2f} / {row.theirs.milliseconds:,.1f}"
+    ratio = f"**{row.ratio:,.{int(row.ratio < 10)}f}×**"
+    plans = f"{row.ours.error:.0e} / {row.theirs.error:.0e}" + " (missed)" * (
+        not row.theirs.accurate
+    )
+    gradients = " / ".join(f"{error:.0e}" for error in row.gradient_errors or ())
+    return [row.work, row.peer, times, ratio, plans, gradients]
 
 
 def main() -> None:
@@ -193,12 +199,13 @@ def main() -> None:
 
     large = workdays(BATCH, 50, 96).to(device)
     cases = [("50 × 96", Case(large), not args.quick)]
+    cases.append(("30 × 24", Case(workdays(BATCH, 30, 24).to(device)), False))
     if not args.quick:
-        cases.append(("50 × 96", Case(large, 0.3, kl=True), True))
-        cases.append(("30 × 24", Case(workdays(BATCH, 30, 24).to(device)), True))
+        cases.append(("50 × 96", Case(large, 0.3, kl=True), False))
     if logged:
         cases.append(("JPL", Case(logged, 0.3), False))
         cases.append(("JPL", Case(logged, 0.3, kl=True), False))
+    warnings.filterwarnings("ignore", "this layer has no smoothing")
     rows = []
     for case in cases:
         for row in compare(*case):
@@ -206,14 +213,7 @@ def main() -> None:
             rows.append(row)
     if not all(row.ours.accurate for row in rows):
         sys.exit("evlayers missed the accuracy, so there is nothing to compare")
-    header = [
-        "work",
-        "peer",
-        "evlayers, ms a day",
-        "peer, ms a day",
-        "ratio",
-        "error: ours / peer's",
-    ]
+    header = ["work", "peer", "ms a day: ours / peer's", "ratio", "plan error", "gradient error"]
     versions = machine("cvxpylayers", "moreau", "diffcp", "clarabel", "scs")
     text = f"{table(header, [cells(row) for row in rows])}\n\n{versions} Device: {device}."
     publish("speed", text, write=not args.quick)

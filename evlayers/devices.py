@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from evlayers.errors import InputError
 
@@ -39,7 +40,8 @@ def require_float64(device: torch.device) -> None:
 
 def has_values(tensor: Tensor) -> bool:
     """False for meta and fake tensors, which have shapes and a device but nothing to read."""
-    return not (tensor.is_meta or is_fake(tensor))
+    plain = type(tensor) is Tensor and not is_in_torch_dispatch_mode()  # `is_fake` is slow
+    return not (tensor.is_meta or (not plain and is_fake(tensor)))
 
 
 def require_all(checks: Sequence[tuple[str, Tensor, Tensor, str]]) -> None:

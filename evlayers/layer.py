@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from evlayers.backends.problem import Constraints
 
 Backend = Literal["auto", "native", "cvxpy"]
+_NUMBERS = (float, int, Real)  # the abstract class alone is slow to ask
 
 
 class ChargingLayer(nn.Module):
@@ -193,7 +194,7 @@ class ChargingLayer(nn.Module):
     def _check_settings(self) -> None:
         for name, kind in (("price", PriceSet), ("presence", PresenceSet), ("energy", EnergySet)):
             given = getattr(self, name)
-            if not isinstance(given, kind | None):
+            if not (given is None or isinstance(given, kind)):
                 hint = ", such as Scenarios(shifts)" if type(given).__name__ == "Shifts" else ""
                 raise InputError(
                     f"{name} is {type(given).__name__}; give a set from evlayers.{name}{hint}"
@@ -204,12 +205,12 @@ class ChargingLayer(nn.Module):
                 require(name, value, *Positive().check(value))
             elif value is None and name == "shortfall_price":
                 continue
-            elif not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+            elif not (isinstance(value, _NUMBERS) and 0 <= float(value) < math.inf):
                 raise InputError(f"{name} is {value!r}; give a finite number, 0 or more")
         for name in ("production_cost", "constraints"):
             if not (getattr(self, name) is None or callable(getattr(self, name))):
                 raise InputError(f"{name} must be a function that builds CVXPY expressions")
-        if not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
+        if not (isinstance(self.tolerance, _NUMBERS) and 0 < self.tolerance < 1):
             raise InputError(f"tolerance is {self.tolerance!r}; give a small number, such as 1e-8")
         require_choice("backend", self.backend, ("auto", "native", "cvxpy"))
         require_choice("on_failure", self.on_failure, ("raise", "mask"))
@@ -251,7 +252,7 @@ def _is_curved(problem: Problem) -> bool:
 def _solve(
     backend: str, problem: Problem, *, tolerance: float, start: Tensor | None = None
 ) -> Solution:
-    if len(problem.price) == 0:
+    if problem.price.shape[0] == 0:
         nothing = problem.price.sum(-1)
         prices = partial(MarginalPrices, problem.need, *problem.limits())
         power = problem.allowed.double()

@@ -2,17 +2,23 @@
 
 import struct
 from array import array
+from functools import lru_cache
 
 from torch import Tensor
 
 _HEADER = 5  # the words of `Launch` before the kernel's own
 _NO_VIEW = (0,) * 5
-_LEADING = [(0,) * (4 - rank) for rank in range(5)]
 
 
 def as_words(*numbers: float) -> tuple[int, ...]:
     """The bits of some doubles."""
     return struct.unpack(f"{len(numbers)}q", struct.pack(f"{len(numbers)}d", *numbers))
+
+
+@lru_cache(maxsize=1024)
+def _strides(shape: tuple[int, ...], strides: tuple[int, ...]) -> tuple[int, ...]:
+    own = (step if size > 1 else 0 for size, step in zip(shape, strides, strict=True))
+    return (*(0,) * (4 - len(shape)), *own)
 
 
 class Arguments:
@@ -29,10 +35,9 @@ class Arguments:
             if tensor is None:
                 words += _NO_VIEW
                 continue
-            self.tensors[len(words)], shape = tensor, tensor.shape
+            self.tensors[len(words)] = tensor
             words.append(tensor.data_ptr())
-            words += _LEADING[len(shape)]
-            words += [step if size > 1 else 0 for size, step in zip(shape, tensor.stride())]  # noqa: B905
+            words += _strides(tensor.shape, tensor.stride())
 
     def packed(self, size: int, days: int) -> "array[int]":
         """A `Launch` of `size` bytes. Arguments that were left out are zero."""

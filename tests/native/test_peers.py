@@ -1,8 +1,11 @@
+import peers
 import pytest
-from accuracy import judge
-from cases import Case, workdays
+import torch
+from accuracy import gradient, judge
+from cases import Case, error_root, load_weights, workdays
 from peers import Clarabel, Layers
 
+import evlayers as ev
 from tests.sets.table import close
 
 
@@ -14,3 +17,26 @@ def test_the_benchmarks_peers_solve_our_problem(peer, kl):
     objective, violation = judge(layer, case.days, peer(case, 2)(1e-9)[0])
     close(objective, layer(case.days).objective, 1e-6)
     assert violation.max() < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:this layer has no smoothing")
+@pytest.mark.parametrize("kl", [False, True])
+def test_the_gradient_that_errors_are_measured_from_is_the_slope(kl):
+    case = Case(workdays(2, 10, 24), 0.3 if kl else None, kl)
+    change = 1e-3 * torch.arange(24 * 24.0).cos().view(24, 24).tril().double()
+
+    def loss(step):
+        layer = case.layer()
+        layer.price, layer.tolerance = ev.price.Ellipsoid(error_root(24) + step * change), 1e-11
+        return (layer(case.days).load.detach() @ load_weights(24)).sum()
+
+    slope = gradient(case, 2, 1e-10) @ change[tuple(torch.tril_indices(24, 24))]
+    close(slope, (loss(1e-3) - loss(-1e-3)) / 2e-3, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:this layer has no smoothing")
+def test_a_peer_that_differentiates_exactly_is_found_to_be_right(monkeypatch):
+    case, settings = Case(workdays(2, 10, 24)), peers._settings
+    monkeypatch.setattr(peers, "_settings", lambda *given: settings(*given) | {"mode": "dense"})
+    found, right = Layers(case, "Clarabel", 2)(1e-9).gradient, gradient(case, 2, 1e-10)
+    assert (found - right).norm() < 1e-4 * right.norm()

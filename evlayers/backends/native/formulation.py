@@ -5,6 +5,7 @@ A small day takes less time to solve than a few dozen operators take, so each on
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -69,8 +70,9 @@ def formulate(problem: Problem) -> Formulation:
     energy, weights = _energy_term(problem, need, refund)
     by_vehicle = refund is not None and weights is None
     cost, bill, links = _bill(problem, hours * problem.bill_price() if by_vehicle else price)
-    site_terms, by_load, fixed_cost = _site_terms(problem, base, links)
-    fixed_cost = torch.linalg.vecdot(price, base).squeeze(1) + fixed_cost
+    site_terms, by_load, fixed = _site_terms(problem, base, links)
+    fixed_cost = (price * base).sum((1, 2))
+    fixed_cost = fixed_cost + fixed if isinstance(fixed, Tensor) else fixed_cost
     refunded = None
     if refund is not None:
         # The surplus is delivered − need + shortfall; `_energy_term` has the last part.
@@ -108,7 +110,14 @@ def formulate(problem: Problem) -> Formulation:
 
 def _number(value: float, like: Tensor) -> Tensor:
     """(1, 1, 1), on the device of `like`."""
+    if like.is_cpu and type(like) is Tensor and not torch.is_inference_mode_enabled():
+        return _on_the_cpu(value)
     return like.new_full((1, 1, 1), value)
+
+
+@lru_cache(maxsize=64)
+def _on_the_cpu(value: float) -> Tensor:
+    return torch.full((1, 1, 1), value, dtype=torch.float64, device="cpu")
 
 
 def _term(region: Region, relief: Relief, rows: Tensor, offset: Tensor, price: Tensor) -> Term:
@@ -210,9 +219,8 @@ def _site_terms(
         paths = errors.directions
         if paths is None:
             paths = torch.eye(steps, dtype=base.dtype, device=base.device)
-        members = _members(None, paths, errors.region)
-        rows = -hours * members.reshape(-1, 1, *members.shape[-2:])
-        offset = hours * (base @ members.mT)
+        members = _members(None, -hours * paths, errors.region)
+        rows, offset = members.reshape(-1, 1, *members.shape[-2:]), (base @ members.mT).neg_()
         rows = pad(rows, (0, extra)) if extra else rows
         terms.append(_epigraph(_for_one_owner(errors.region), rows, offset))
     if links is not None:

@@ -61,6 +61,12 @@ struct Group {
   int label, step, span, column, columns;
 };
 
+// The vectors outside which a band of the site's dense rows is zero. A triangle has many zeros.
+struct Extent {
+  int begin, end;
+};
+constexpr int BAND = 8;
+
 struct Counts {
   int bundles, groups, entries, first_step, span, order;
   bool by_vehicle;  // the Schur complement is over vehicles' rows, and not over groups' loads
@@ -72,6 +78,7 @@ struct Memory {
   Stay* stays;
   Word* keys;
   Group* groups;
+  Extent* extents;
   Bundle<V>* bundles;
   Entry<V>* entries;
   Row<V>*rows, *circuit_rows;
@@ -141,7 +148,8 @@ INLINE Memory<V> carve(const Shape& shape, int members, Arena& arena) {
   take(m.sizes, wide), take(m.packed, wide);
   take(m.scratch, slots * b.height * steps);
   take(m.transposed, slots * b.height * width_of<V> * stride_for(steps + 4));
-  take(m.dense, dense * b.stride), take(m.gram, b.stride * b.stride);
+  take(m.extents, dense / BAND + 1), take(m.dense, dense * b.stride);
+  take(m.gram, b.stride * b.stride);
   take(m.hessian, b.stride * b.stride);
   take(m.work, most(b.stride, most(dense, 2 * MAX_TERMS)) * b.stride);
   take(m.schur, wide * wide);
@@ -171,8 +179,20 @@ struct Day : Memory<Lanes> {
   INLINE Lanes* own_scratch() const {
     return scratch + Word(team.rank) * (height + links) * call->shape.steps;
   }
+  INLINE int first_dense(const Cone<double>& cone) const {
+    return cone.rows - site_rows - diagonal_rows;
+  }
   INLINE double* rows_of(const Cone<double>& cone) const {
-    return dense + (cone.rows - site_rows - diagonal_rows) * stride;
+    return dense + first_dense(cone) * stride;
+  }
+
+  // `work(row, count, extent)` on the parts of some dense rows that lie in one band.
+  template <class Work>
+  INLINE void for_bands(int first, int last, Work work) const {
+    for (int stop; first < last; first = stop) {
+      stop = least((first / BAND + 1) * BAND, last);
+      work(first, stop - first, extents[first / BAND]);
+    }
   }
 
   // `work` on this member's cones of the site and of the circuits. It does not wait for the rest.

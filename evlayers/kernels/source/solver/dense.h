@@ -16,6 +16,11 @@ struct Tile {
     }
   }
 
+  INLINE void put(double* out, int stride) const {
+    for (int i = 0; i < TALL; i++)
+      lanes_at(out + i * stride) = at[i][0], lanes_at(out + i * stride + LANES) = at[i][1];
+  }
+
   INLINE void add_to(double* out, int stride, double sign) const {
     for (int i = 0; i < TALL; i++) {
       lanes_at(out + i * stride) += sign * at[i][0];
@@ -24,16 +29,11 @@ struct Tile {
   }
 };
 
-// `out = factor·source`, or zeros with no source.
-APART void fill_triangle(const Team& team, double* out, int order, int stride, double factor = 0,
-                         double* source = nullptr) {
-  for (int i = 0; i < rounded_up(order, TALL); i++) {
-    Lanes* row = as_lanes(out + Word(i) * stride);
-    const Range columns = team.share((i & -TALL) / LANES, stride / LANES);
-    if (source)
-      for (int j : columns) row[j] = factor * as_lanes(source + i * stride)[j];
-    else
-      for (int j : columns) row[j] = Lanes{};
+APART void clear_triangle(const Team& team, double* out, int order, int stride) {
+  for (int top = 0; top < order; top += TALL) {
+    double* rows = out + Word(top) * stride;
+    for (int j : team.share(top / LANES, stride / LANES))
+      for (int i = 0; i < TALL; i++) lanes_at(rows + i * stride + j * LANES) = Lanes{};
   }
   team.sync();
 }
@@ -81,7 +81,7 @@ struct Corner {
   }
 };
 
-// Cholesky's method `UᵀU`, in place. `Uᵀ` goes below it, so that both substitutions read rows.
+// Cholesky's method `UᵀU`, in place.
 APART void factor(const Team& team, double* matrix, int order, int stride, Guard guard,
                   const double* size) {
   order = rounded_up(order, TALL);
@@ -100,9 +100,6 @@ APART void factor(const Team& team, double* matrix, int order, int stride, Guard
       for (int i = 0; i < TALL; i++) x[i] = lanes_at(rows + i * stride + j);
       corner.forward(x);
       for (int i = 0; i < TALL; i++) lanes_at(rows + i * stride + j) = x[i];
-      for (int l = 0; l < LANES; l++) {
-        for (int i = 0; i < TALL; i++) matrix[Word(j + l) * stride + top + i] = lane(x[i], l);
-      }
     }
     team.sync();
     if (team.leads()) corner.write(rows + top, stride);
@@ -113,32 +110,45 @@ APART void factor(const Team& team, double* matrix, int order, int stride, Guard
 // `vector ← (UᵀU)⁻¹·vector`. Multiplying by an inverse would leave a residual that grows as 1/μ².
 APART void substitute(const Team& team, double* factor, int order, int stride, double* vector) {
   order = rounded_up(order, TALL);
-  auto block = [&](int top, bool forward) {
+  double x[TALL];
+  auto keep = [&](int top) {
+    team.sync();
+    for (int i = 0; i < TALL && team.leads(); i++) vector[top + i] = x[i];
+  };
+  for (int top = 0; top < order; top += TALL) {
     double* rows = factor + Word(top) * stride;
-    double x[TALL] = {vector[top], vector[top + 1], vector[top + 2], vector[top + 3]};
-    const Corner corner = Corner::read(rows + top, stride);
-    forward ? corner.forward(x) : corner.backward(x);
-    const int first = forward ? top + TALL : 0, last = forward ? order : top;
-    for (int index : team.share(first / LANES, last / LANES)) {
+    for (int i = 0; i < TALL; i++) x[i] = vector[top + i];
+    Corner::read(rows + top, stride).forward(x);
+    for (int index : team.share((top + TALL) / LANES, order / LANES)) {
       double* u = rows + index * LANES;
       as_lanes(vector)[index] -=
           (x[0] * lanes_at(u) + x[1] * lanes_at(u + stride)) +
           (x[2] * lanes_at(u + 2 * stride) + x[3] * lanes_at(u + 3 * stride));
     }
-    team.sync();
-    if (team.leads()) {
-      for (int i = 0; i < TALL; i++) vector[top + i] = x[i];
-    }
-  };
-  for (int top = 0; top < order; top += TALL) block(top, true);
+    keep(top);
+  }
   team.sync();
-  for (int top = order - TALL; top >= 0; top -= TALL) block(top, false);
+  // On the way back, lanes sum along the rows of `U`, and a team shares out its columns.
+  for (int top = order - TALL; top >= 0; top -= TALL) {
+    double* rows = factor + Word(top) * stride;
+    Lanes sums[TALL] = {};
+    for (int j = order - LANES; LANES > 1 && j >= top + TALL; j -= LANES)
+      for (int i = 0; i < TALL; i++)
+        sums[i] += lanes_at(rows + i * stride + j) * lanes_at(vector + j);
+    for (int i = 0; i < TALL; i++) x[i] = vector[top + i] - total(sums[i]);
+    Corner::read(rows + top, stride).backward(x);
+    for (int j : team.share(LANES > 1 ? 0 : top)) {
+      const double* u = factor + Word(j) * stride + top;
+      vector[j] -= (x[0] * u[0] + x[1] * u[1]) + (x[2] * u[2] + x[3] * u[3]);
+    }
+    keep(top);
+  }
   team.sync();
 }
 
-// `out += (UᵀU)⁻¹`, by way of the lower triangular `U⁻ᵀ` in `work`, whose columns are independent.
-APART void add_inverse(const Team& team, double* out, int out_stride, double* factor, double* work,
-                       int order, int stride) {
+// `out = (UᵀU)⁻¹`, by way of the lower triangular `U⁻ᵀ` in `work`, whose columns are independent.
+APART void invert(const Team& team, double* out, int out_stride, double* factor, double* work,
+                  int order, int stride) {
   order = rounded_up(order, TALL);
   for (int top = 0; top < order; top += TALL) {
     const Corner corner = Corner::read(factor + top * stride + top, stride);
@@ -170,7 +180,7 @@ APART void add_inverse(const Team& team, double* out, int out_stride, double* fa
                     j / WIDE % team.size + (least(j + WIDE, order) + TALL - 1) / TALL)) {
       const int i = (index - j / WIDE % team.size) * TALL;
       Tile(rows + i, stride, rows + j, stride, order - first)
-          .add_to(out + Word(i) * out_stride + j, out_stride, 1);
+          .put(out + Word(i) * out_stride + j, out_stride);
     }
   }
   team.sync();

@@ -9,19 +9,18 @@ APART void factor_bundle(const Day& day, Bundle<Lanes>& bundle, double proximal,
   Lanes *const block = bundle.factor, *const matrix = bundle.matrix;
   Row<Lanes>* const rows = bundle.rows;
   const double* smoothing = day.smoothing + bundle.step;
+  const Tally tally(day, bundle);
   for (int t = 0; t < width; t++) {
     Entry<Lanes>& e = entries[t];
     const Lanes stiffness = e.floor_dual * e.over_power + e.ceiling_dual * e.over_headroom;
-    e.compliance = e.open / (stiffness + (smoothing[t] + proximal));
+    const Lanes compliance = e.compliance = e.open / (stiffness + (smoothing[t] + proximal));
+    reduced[t] = matrix[t] * compliance, tally.add(t, compliance);
   }
-  for (int k = 0; k < height; k++) {
-    Lanes* own = reduced + k * width;
-    for (int t = 0; t < width; t++) own[t] = matrix[k * width + t] * entries[t].compliance;
-    dots(
-        matrix + k * width, width, height - k, width, [=](int t) { return own[t]; },
-        [=](int l, Lanes sum) { block[k * height + k + l] = sum; });
-    if (k >= pivots) rows[k].diagonal = block[k * height + k];
-  }
+  for (int k = 1; k < height; k++)
+    for (int t = 0; t < width; t++)
+      reduced[k * width + t] = matrix[k * width + t] * entries[t].compliance;
+  multiply_rows(block, reduced, matrix, height, width);
+  for (int k = pivots; k < height; k++) rows[k].diagonal = block[k * height + k];
   for (int i = 0; i < day.vehicle_terms; i++) {
     const Cone<Lanes>& cone = bundle.cones[i];
     Row<Lanes>* own = cone.rows;
@@ -40,14 +39,7 @@ APART void factor_bundle(const Day& day, Bundle<Lanes>& bundle, double proximal,
   }
   factor_lanes(block, height, pivots, guard_for(day, pivots),
                [=](int k) { return rows[k].normal; });
-  for (int k = 0; k < height; k++) {
-    Lanes* own = reduced + k * width;
-    combine(
-        reduced, width, least(k, pivots), width, [=](int p) { return block[p * height + k]; },
-        [=](int t, Lanes part) { own[t] -= part; });
-    const Lanes scale = block[k * height + k];
-    for (int t = 0; t < (k < pivots ? width : 0); t++) own[t] *= scale;
-  }
+  forward_lanes(block, height, pivots, reduced, width);
 }
 
 // The first part of a bundle's step answers its right-hand sides, in place. The second adds its
@@ -58,15 +50,17 @@ APART void answer_bundle(const Day& day, Bundle<Lanes>& bundle) {
   Entry<Lanes>* const entries = bundle.entries;
   Row<Lanes>* const rows = bundle.rows;
   Lanes* const push = day.own_scratch();
-  if constexpr (FIRST) {
-    for (int t = 0; t < width; t++) push[t] = entries[t].d_power;
-  } else {
-    uncouple(
-        day, bundle, day.d_site_dual, [=](int t, Lanes price) { push[t] = -price; },
-        [=](int t, Lanes part) { push[t] -= part; });
+  if constexpr (!FIRST) {
+    const Prices prices(day, bundle, day.d_site_dual);
+    const double* links = day.d_site_dual + day.count.span;
+    combine_whole(
+        bundle.matrix + height * width, day.links, width,
+        [=](int l) { return filled<Lanes>(links[l]); },
+        [=](int t, Lanes sum) { push[t] = -prices(t) - sum; });
   }
   dots(
-      bundle.matrix, width, height, width, [=](int t) { return entries[t].compliance * push[t]; },
+      bundle.matrix, width, height, width,
+      [=](int t) { return entries[t].compliance * (FIRST ? entries[t].d_power : push[t]); },
       [=](int k, Lanes sum) { rows[k].value = FIRST ? rows[k].d_dual - sum : -sum; });
   for (int i = 0; i < (FIRST ? day.vehicle_terms : 0); i++) {
     const Cone<Lanes>& cone = bundle.cones[i];
@@ -77,13 +71,14 @@ APART void answer_bundle(const Day& day, Bundle<Lanes>& bundle) {
   }
   solve_lanes(bundle.factor, height + day.links, height,
               [=](int k) -> Lanes& { return rows[k].value; });
-  combine(
-      bundle.matrix, width, height, width, [=](int k) { return rows[k].value; },
-      [=](int t, Lanes part) { push[t] += part; });
-  for (int t = 0; t < width; t++) {
-    Entry<Lanes>& e = entries[t];
-    e.d_power = FIRST ? e.compliance * push[t] : e.d_power + e.compliance * push[t];
-  }
+  const Tally tally(day, bundle);
+  combine_whole(
+      bundle.matrix, height, width, [=](int k) { return rows[k].value; },
+      [=](int t, Lanes sum) {
+        Entry<Lanes>& e = entries[t];
+        if constexpr (FIRST) tally.add(t, e.d_power = e.compliance * (e.d_power + sum));
+        else e.d_power += e.compliance * (push[t] + sum);
+      });
   for (int k = 0; k < height; k++)
     rows[k].d_dual = FIRST ? rows[k].value : rows[k].d_dual + rows[k].value;
   for (int i = 0; i < day.vehicle_terms; i++) {

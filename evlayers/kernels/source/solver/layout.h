@@ -116,14 +116,16 @@ INLINE void find_units(Day& day, double energy, double open) {
     if (term.relief == SHARED) rate += call.term[i].price(d, 0, 0) / steps;
     if (term.relief != EPIGRAPH) continue;
     const Data rows = call.term[i].rows;
-    double even = 0, odd = 0;
+    double sum = 0;
     for (int k : team.share(term.size)) {
       const double* row = &rows(d, 0, k, 0);
       auto square = [&](int t) { return row[t * rows.strides[3]] * row[t * rows.strides[3]]; };
-      for (int t = 1; t < steps; t += 2) even += square(t - 1), odd += square(t);
-      if (steps % 2) even += square(steps - 1);
+      int t = 0;
+      for (; t + 4 <= steps; t += 4)
+        sum += (square(t) + square(t + 1)) + (square(t + 2) + square(t + 3));
+      for (; t < steps; t++) sum += square(t);
     }
-    rate += root(team.sum(even + odd) / (term.size * steps));
+    rate += root(team.sum(sum) / (term.size * steps));
   }
   if (!(rate > 0)) {
     double price = 0;

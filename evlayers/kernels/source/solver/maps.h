@@ -14,42 +14,51 @@ INLINE void apply_rows(Bundle<Lanes>& bundle, int first, int count, Field field)
       [=](int t) { return entries[t].*field; }, [=](int k, Lanes sum) { rows[k].value = sum; });
 }
 
-// `put(t, price)` for what the sums' multipliers charge a bundle, and then `add(t, part)`.
-template <class Put, class Add>
-INLINE void uncouple(const Day& day, const Bundle<Lanes>& bundle, const double* duals, Put put,
-                     Add add) {
-  const double *load = duals + bundle.step, *links = duals + day.count.span;
-  const int width = bundle.width;
-  if (bundle.group < 0) {
-    for (int t = 0; t < width; t++) put(t, filled<Lanes>(load[t]));
-  } else {
-    const double* own = load + day.group_start(bundle.group);
-    for (int t = 0; t < width; t++) put(t, filled<Lanes>(load[t] + own[t]));
-  }
-  if (day.links)
-    combine(
-        bundle.matrix + day.height * width, width, day.links, width,
-        [=](int l) { return links[l]; }, add);
-}
+// What the multipliers of the site's load, and of its group's, charge a bundle in each step.
+struct Prices {
+  const double *load, *own;
 
-// The fleet's sums of a field, with the links' from their rows' `value`. It waits for the bundles.
-APART void couple(const Day& day, double* sums, Field field) {
+  INLINE Prices(const Day& day, const Bundle<Lanes>& bundle, const double* duals)
+      : load(duals + bundle.step),
+        own(bundle.group < 0 ? nullptr : load + day.group_start(bundle.group)) {}
+  INLINE double operator()(int t) const { return own ? load[t] + own[t] : load[t]; }
+};
+
+// A bundle's place in the fleet's sums. One thread alone adds to it while the bundle is in its
+// cache; a team leaves that to `couple`.
+struct Tally {
+  Lanes* at;
+  bool alone;
+
+  INLINE Tally(const Day& day, const Bundle<Lanes>& bundle)
+      : at(day.tally + (bundle.group < 0 ? 0 : day.group_start(bundle.group)) + bundle.step),
+        alone(day.team.size == 1) {}
+  INLINE void add(int t, Lanes value) const {
+    if (alone) at[t] += value;
+  }
+};
+
+// The fleet's sums of a field, with the links' from their rows' `value`. It waits for the bundles,
+// and leaves the tally at zero. With `tallied`, the field has been given to each one's `Tally`.
+APART void couple(const Day& day, double* sums, Field field, bool tallied = false) {
   const Team& team = day.team;
   const int span = day.count.span, groups = day.count.groups;
-  auto start = [&](int group) { return group < 0 ? 0 : day.group_start(group); };
+  auto taken = [&](int place) {
+    const double sum = total(day.tally[place]);
+    return day.tally[place] = Lanes{}, sum;
+  };
   team.sync();
-  for (int g = -1; g < groups; g++)
-    for (int t : team.share(span)) day.tally[start(g) + t] = Lanes{};
-  for (int b = 0; b < day.count.bundles; b++) {
-    const Bundle<Lanes>& bundle = day.bundles[b];
-    const Entry<Lanes>* entries = bundle.entries;
-    Lanes* tally = day.tally + start(bundle.group);
-    const int step = bundle.step;
-    for (int t : team.share(step, step + bundle.width)) tally[t] += entries[t - step].*field;
+  for (int b = 0; b < (tallied && team.size == 1 ? 0 : day.count.bundles); b++) {
+    const Entry<Lanes>* entries = day.bundles[b].entries;
+    const int step = day.bundles[b].step;
+    Lanes* tally = Tally(day, day.bundles[b]).at - step;
+    for (int t : team.share(step, step + day.bundles[b].width))
+      tally[t] += entries[t - step].*field;
   }
   for (int t : team.share(span)) {
-    double load = total(day.tally[t]);
-    for (int g = 0; g < groups; g++) load += sums[start(g) + t] = total(day.tally[start(g) + t]);
+    double load = taken(t);
+    for (int g = 0; g < groups; g++)
+      load += sums[day.group_start(g) + t] = taken(day.group_start(g) + t);
     sums[t] = load;
   }
   for (int l : team.spare(day.links)) {
@@ -71,11 +80,14 @@ APART void apply_site_rows(const Day& day, double* sums) {
           t >= first && t < first + day.count.span ? rows[t].weight * sums[t - first] : 0;
   }
   team.runs(day.site_row_count - day.diagonal_rows, [&](int begin, int end) {
-    Row<double>* rows = day.site_rows + day.diagonal_rows + begin;
-    dots(
-        as_lanes(day.dense + begin * day.stride), day.stride / LANES, end - begin,
-        (day.columns + LANES - 1) / LANES, [=](int j) { return as_lanes(sums)[j]; },
-        [=](int k, Lanes sum) { rows[k].value = total(sum); });
+    day.for_bands(begin, end, [&](int row, int count, Extent extent) {
+      Row<double>* rows = day.site_rows + day.diagonal_rows + row;
+      const Lanes* values = as_lanes(sums) + extent.begin;
+      dots(
+          as_lanes(day.dense + row * day.stride) + extent.begin, day.stride / LANES, count,
+          extent.end - extent.begin, [=](int j) { return values[j]; },
+          [=](int k, Lanes sum) { rows[k].value = total(sum); });
+    });
   });
   const int height = day.circuits * day.circuit_size;
   for (int chunk : team.share(day.chunks)) {
@@ -90,19 +102,27 @@ APART void apply_site_rows(const Day& day, double* sums) {
   team.sync();
 }
 
-// `out += rowsᵀ·weight(row)` for one term of the site, in the vectors from `begin` to `end`.
+// `out += rowsᵀ·weight(row)` for a site term's first `size` rows, in the vectors from `begin` to
+// `end`.
 template <class Weight>
-INLINE void add_columns(const Day& day, const Cone<double>& cone, double* out, int begin, int end,
-                        Weight weight) {
+INLINE void add_columns(const Day& day, const Cone<double>& cone, int size, double* out, int begin,
+                        int end, Weight weight) {
   if (cone.place == DIAGONAL) {
     const int first = day.count.first_step, last = least(end * LANES, day.count.span);
     for (int j = begin * LANES; j < last; j++)
       out[j] += cone.rows[first + j].weight * weight(first + j);
     return;
   }
-  Lanes* target = as_lanes(out) + begin;
-  combine(as_lanes(day.rows_of(cone)) + begin, day.stride / LANES, cone.size, end - begin, weight,
-          [=](int j, Lanes part) { target[j] += part; });
+  const int first = day.first_dense(cone);
+  day.for_bands(first, first + size, [&](int row, int count, Extent extent) {
+    const int from = most(begin, extent.begin), length = least(end, extent.end) - from;
+    if (length <= 0) return;
+    Lanes* target = as_lanes(out) + from;
+    combine(
+        as_lanes(day.dense + row * day.stride) + from, day.stride / LANES, count, length,
+        [&](int k) { return weight(row - first + k); },
+        [=](int j, Lanes part) { target[j] += part; });
+  });
 }
 
 // `out += sign·rowsᵀ·dual`, or `d_dual`, over the site's terms and the circuits.
@@ -111,7 +131,7 @@ APART void add_site_columns(const Day& day, double* out, double sign, bool of_st
   team.runs((day.columns + LANES - 1) / LANES, [&](int begin, int end) {
     for (int i = 0; i < day.site_terms; i++) {
       const Row<double>* rows = day.site_cones[i].rows;
-      add_columns(day, day.site_cones[i], out, begin, end,
+      add_columns(day, day.site_cones[i], day.site_cones[i].size, out, begin, end,
                   [=](int k) { return sign * (of_step ? rows[k].d_dual : rows[k].dual); });
     }
   });
@@ -138,19 +158,23 @@ APART void add_site_columns(const Day& day, double* out, double sign, bool of_st
 INLINE void apply_bundle(const Day& day, Bundle<Lanes>& bundle) {
   Entry<Lanes>* entries = bundle.entries;
   const Row<Lanes>* rows = bundle.rows;
-  auto add = [=](int t, Lanes part) { entries[t].residual += part; };
-  uncouple(
-      day, bundle, day.site_dual, [=](int t, Lanes price) { entries[t].residual = price; }, add);
-  combine(
-      bundle.matrix, bundle.width, day.height, bundle.width, [=](int k) { return -rows[k].dual; },
-      add);
-  apply_rows(bundle, 0, day.height + day.links, &Entry<Lanes>::power);
+  const int height = day.height;
+  const double* links = day.site_dual + day.count.span;
+  const Prices prices(day, bundle, day.site_dual);
+  const Tally tally(day, bundle);
+  combine_whole(
+      bundle.matrix, height + day.links, bundle.width,
+      [=](int k) { return k < height ? -rows[k].dual : filled<Lanes>(links[k - height]); },
+      [=](int t, Lanes sum) {
+        entries[t].residual = prices(t) + sum, tally.add(t, entries[t].power);
+      });
+  apply_rows(bundle, 0, height + day.links, &Entry<Lanes>::power);
 }
 
 // Likewise for the site, after every `apply_bundle`: the residuals of the sums and their
 // multipliers.
 INLINE void apply_site(const Day& day) {
-  couple(day, day.uncoupled, &Entry<Lanes>::power);
+  couple(day, day.uncoupled, &Entry<Lanes>::power, true);
   for (int j : day.team.share(day.sums)) {
     day.uncoupled[j] -= day.site[j];
     day.site_residual[j] = day.curvature[j] * day.site[j] - day.site_dual[j];

@@ -105,6 +105,38 @@ APART void pack_bundle(const Day& day, Bundle<Lanes>& bundle) {
   }
 }
 
+INLINE void find_extents(const Day& day) {
+  const int count = day.site_row_count - day.diagonal_rows, vectors = day.stride / LANES;
+  for (int band : day.team.share((count + BAND - 1) / BAND)) {
+    auto is_zero = [&](int j) {
+      Lanes sum{};
+      for (int k = band * BAND; k < least(band * BAND + BAND, count); k++)
+        sum += magnitude(as_lanes(day.dense)[k * vectors + j]);
+      return total(sum) == 0;
+    };
+    Extent extent{0, (day.columns + LANES - 1) / LANES};
+    while (extent.begin < extent.end && is_zero(extent.begin)) extent.begin++;
+    while (extent.begin < extent.end && is_zero(extent.end - 1)) extent.end--;
+    day.extents[band] = extent;
+  }
+  day.team.sync();
+}
+
+// `rowsᵀ·rows` of a cone, where each tile takes only the bands that reach it.
+INLINE void find_gram(const Day& day, const Cone<double>& cone) {
+  const int stride = day.stride, top = day.first_dense(cone);
+  day.team.tiles(day.columns, day.columns, TALL, WIDE, [&](int i, int j) {
+    int first = top + cone.size, last = top;
+    day.for_bands(top, top + cone.size, [&](int row, int count, Extent extent) {
+      if (extent.begin * LANES < i + TALL && extent.end * LANES > j)
+        first = least(first, row), last = row + count;
+    });
+    double* rows = day.dense + first * stride;
+    Tile(rows + i, stride, rows + j, stride, last - first).put(day.gram + i * stride + j, stride);
+  });
+  day.team.sync();
+}
+
 APART void pack_site(const Day& day, double emphasis) {
   const Call& call = *day.call;
   const Team& team = day.team;
@@ -123,7 +155,6 @@ APART void pack_site(const Day& day, double emphasis) {
     }
   }
   team.sync();
-  bool gram = false;
   for (int own = 0; own < day.site_terms; own++) {
     const Cone<double>& cone = day.site_cones[own];
     if (cone.place != DENSE) continue;
@@ -139,11 +170,16 @@ APART void pack_site(const Day& day, double emphasis) {
                                        source[(call.shape.steps + j - span) * rows.strides[3]]
                                  : 0;
     }
-    if (cone.kind != LORENTZ || gram) continue;
-    gram = true;
-    fill_triangle(team, day.gram, day.columns, day.stride);
-    add_gram(team, day.gram, day.stride, 1, day.rows_of(cone), day.stride, cone.size, day.columns);
   }
+  team.sync();
+  if (day.plain) return;
+  // Tiles reach past the columns that each iteration sets.
+  clear_triangle(team, day.gram, day.columns, day.stride);
+  clear_triangle(team, day.hessian, day.columns, day.stride);
+  clear_triangle(team, day.schur, day.count.order, day.schur_stride);
+  find_extents(day);
+  for (int own = 0; own < day.site_terms; own++)
+    if (day.site_cones[own].kind == LORENTZ) return find_gram(day, day.site_cones[own]);
 }
 
 APART void pack_circuits(const Day& day, double emphasis) {
@@ -188,7 +224,7 @@ APART void pack_program(Day& day) {
     const int t = day.count.first_step + j;
     if (j < day.count.span) day.smoothing[j] = scale * call.smoothing(day.index, 0, t);
     day.curvature[j] = j < day.count.span ? scale * call.curvature(day.index, 0, t) : 0;
-    day.direct[j] = day.uncoupled[j] = 0;
+    day.direct[j] = day.uncoupled[j] = 0, day.tally[j] = Lanes{};
   }
   for (int j : team.share(day.schur_stride)) day.packed[j] = 0;
   Sum pairs;

@@ -158,15 +158,15 @@ APART void factorise(const Day& day, double proximal) {
   const int order = day.count.order, span = day.count.span;
   proximal *= root(day.dual_size / day.primal_size);
   factor_site(day, proximal);
-  fill_triangle(team, day.schur, order, day.schur_stride);
+  if (day.plain || day.count.groups) clear_triangle(team, day.schur, order, day.schur_stride);
   if (!day.plain)
-    add_inverse(team, day.schur, day.schur_stride, day.hessian, day.work, day.columns, day.stride);
+    invert(team, day.schur, day.schur_stride, day.hessian, day.work, day.columns, day.stride);
   for (int j : team.share(order)) {
     if (day.plain && j < day.columns) schur_at(day, j, j) = day.hessian[j];
     day.sizes[j] = schur_at(day, j, j);
   }
   eliminate_fleet(day, proximal);
-  couple(day, day.direct, &Entry<Lanes>::compliance);
+  couple(day, day.direct, &Entry<Lanes>::compliance, true);
   for (int t : team.share(span))
     schur_at(day, t, t) += day.direct[t], day.sizes[t] += day.direct[t];
   team.sync();
@@ -253,7 +253,7 @@ INLINE void solve_newton(const Day& day, Before before, After after) {
     before(day.bundles[b]), answer_bundle<true>(day, day.bundles[b]);
   day.for_site_cones([](auto& cone) { answer_cone(cone, true); });
   for (int j : team.share(day.sums)) day.push[j] = -day.site_residual[j], day.d_site_dual[j] = 0;
-  couple(day, day.d_site_dual, &Entry<Lanes>::d_power);
+  couple(day, day.d_site_dual, &Entry<Lanes>::d_power, true);
   add_site_columns(day, day.push, 1, true);
   for (int j : team.share(day.sums)) day.d_site[j] = day.push[j];
   team.sync();

@@ -101,60 +101,82 @@ APART void factor_circuits(const Day& day, double proximal) {
   }
 }
 
+// What the terms' reliefs take away from the Hessian, as rows of `work`. Returns how many.
+INLINE int find_dyads(const Day& day) {
+  int dyads = 0;
+  for (int i = 0; i < day.site_terms; i++) {
+    const Cone<double>& cone = day.site_cones[i];
+    for (int part = 0; part < (!cone.shared() ? 0 : cone.kind == ORTHANT ? 1 : 2); part++) {
+      double* pulled = day.work + dyads++ * day.stride;
+      const double gain = root(part ? cone.normal_gain : cone.axis_gain);
+      const int size = cone.kind == LORENTZ && !part ? 1 : cone.size;
+      day.team.runs(day.stride / LANES, [&](int begin, int end) {
+        for (int j = begin; j < end; j++) as_lanes(pulled)[j] = Lanes{};
+        add_columns(day, cone, size, pulled, begin, end, [&](int k) {
+          return gain * cone.rows[k].compliance * (part ? cone.rows[k].normal : cone.axis(k));
+        });
+      });
+    }
+  }
+  day.team.sync();
+  return dyads;
+}
+
+// The Hessian but for its diagonal terms. `sizes` gets its diagonal before any subtraction.
+INLINE void fill_hessian(const Day& day) {
+  const Team& team = day.team;
+  const int columns = day.columns, stride = day.stride, vectors = stride / LANES;
+  double *const hessian = day.hessian, *const work = day.work, *const gram = day.gram;
+  const Cone<double>* round = nullptr;  // the cone whose rows all have one weight, and a `gram`
+  for (int i = 0; i < day.site_terms; i++)
+    if (day.site_cones[i].kind == LORENTZ && !round) round = day.site_cones + i;
+  const double weight = round ? round->rows[0].compliance : 0;
+  const int dyads = find_dyads(day);
+  team.tiles(columns, columns, TALL, WIDE, [=](int i, int j) {
+    Tile tile(work + i, stride, work + j, stride, dyads);
+    for (int k = 0; k < TALL; k++)
+      for (int half = 0; half < 2; half++)
+        tile.at[k][half] =
+            weight * lanes_at(gram + (i + k) * stride + j + half * LANES) - tile.at[k][half];
+    tile.put(hessian + i * stride + j, stride);
+  });
+  for (int j : team.share(rounded_up(columns, TALL))) day.sizes[j] = weight * gram[j * stride + j];
+  team.sync();
+  for (int i = 0; i < day.site_terms; i++) {
+    const Cone<double>& cone = day.site_cones[i];
+    if (cone.place != DENSE || &cone == round) continue;
+    for (int k : team.share(cone.size)) {
+      const double scale = root(cone.rows[k].compliance);
+      for (int j = 0; j < vectors; j++)
+        as_lanes(work)[k * vectors + j] = scale * as_lanes(day.rows_of(cone))[k * vectors + j];
+    }
+    team.sync();
+    for (int j : team.share((columns + LANES - 1) / LANES))
+      for (int k = 0; k < cone.size; k++)
+        as_lanes(day.sizes)[j] += as_lanes(work)[k * vectors + j] * as_lanes(work)[k * vectors + j];
+    add_gram(team, hessian, stride, 1, work, stride, cone.size, columns);
+  }
+}
+
 // The Hessian on the load and the links. If it is `plain`, `hessian` holds its diagonal's inverse.
 APART void factor_site(const Day& day, double proximal) {
   const Team& team = day.team;
-  const int columns = day.columns, stride = day.stride, vectors = stride / LANES;
-  double *hessian = day.hessian, *work = day.work;
+  const int columns = day.columns, stride = day.stride;
   factor_circuits(day, proximal);
   for (int i : team.spare(day.site_terms)) prepare(day.site_cones[i]);
   team.sync();
-  if (!day.plain) {
-    const Cone<double>* round = nullptr;  // the cone whose rows all have one weight, and a `gram`
-    for (int i = 0; i < day.site_terms; i++)
-      if (day.site_cones[i].kind == LORENTZ && !round) round = day.site_cones + i;
-    fill_triangle(team, hessian, columns, stride, round ? round->rows[0].compliance : 0,
-                  round ? day.gram : nullptr);
-    for (int i = 0; i < day.site_terms; i++) {
-      const Cone<double>& cone = day.site_cones[i];
-      if (cone.place != DENSE || &cone == round) continue;
-      for (int k : team.share(cone.size)) {
-        const double scale = root(cone.rows[k].compliance);
-        for (int j = 0; j < vectors; j++)
-          as_lanes(work)[k * vectors + j] = scale * as_lanes(day.rows_of(cone))[k * vectors + j];
-      }
-      team.sync();
-      add_gram(team, hessian, stride, 1, work, stride, cone.size, columns);
-    }
-  }
+  if (!day.plain) fill_hessian(day);
   for (int j : team.share(rounded_up(columns, TALL))) {
     double diagonal = day.curvature[j] + proximal;
     for (int row = 0; row < day.diagonal_rows && j < day.count.span; row += day.call->shape.steps) {
       const Row<double>& r = day.site_rows[row + day.count.first_step + j];
       diagonal += r.compliance * r.weight * r.weight;
     }
-    if (day.plain) hessian[j] = 1 / diagonal;
-    else day.sizes[j] = hessian[j * stride + j] += diagonal;
+    if (day.plain) day.hessian[j] = 1 / diagonal;
+    else day.sizes[j] += diagonal, day.hessian[j * stride + j] += diagonal;
   }
   team.sync();
-  if (day.plain) return;
-  int dyads = 0;
-  for (int i = 0; i < day.site_terms; i++) {
-    const Cone<double>& cone = day.site_cones[i];
-    for (int part = 0; part < (!cone.shared() ? 0 : cone.kind == ORTHANT ? 1 : 2); part++) {
-      double* pulled = work + dyads++ * stride;
-      const double gain = root(part ? cone.normal_gain : cone.axis_gain);
-      team.runs(vectors, [&](int begin, int end) {
-        for (int j = begin; j < end; j++) as_lanes(pulled)[j] = Lanes{};
-        add_columns(day, cone, pulled, begin, end, [&](int k) {
-          return gain * cone.rows[k].compliance * (part ? cone.rows[k].normal : cone.axis(k));
-        });
-      });
-    }
-  }
-  team.sync();
-  add_gram(team, hessian, stride, -1, work, stride, dyads, columns);
-  factor(team, hessian, columns, stride, guard_for(day, columns), day.sizes);
+  if (!day.plain) factor(team, day.hessian, columns, stride, guard_for(day, columns), day.sizes);
 }
 
 // `sums ← Hessian⁻¹·sums`.

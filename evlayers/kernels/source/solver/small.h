@@ -8,10 +8,10 @@ struct Chunk {
 };
 
 // Rows are taken several at a time, so that their sums stay in registers and overlap.
-template <class Work>
+template <int MOST = 8, class Work>
 INLINE void in_chunks(int count, Work work) {
   int k = 0;
-  if constexpr (LANES > 1)
+  if constexpr (LANES > 1 && MOST == 8)
     for (; k + 8 <= count; k += 8) work(Chunk<8>{}, k);
   for (; k + 4 <= count; k += 4) work(Chunk<4>{}, k);
   if constexpr (LANES > 1)
@@ -56,6 +56,43 @@ INLINE void combine(const Lanes* rows, int stride, int count, int length, Weight
   });
 }
 
+// The same with one `take(t, sum)` for each `t`, which suits few rows, or much to do for each.
+template <class Weight, class Take>
+INLINE void combine_whole(const Lanes* rows, int count, int length, Weight weight, Take take) {
+  in_chunks(length, [=](auto chunk, int t) {
+    constexpr int N = decltype(chunk)::size;
+    const Lanes* row = rows + t;
+    Lanes sums[N] = {};
+    for (int k = 0; k < count; k++, row += length) {
+      const Lanes factor = weight(k);
+      for (int i = 0; i < N; i++) sums[i] += factor * row[i];
+    }
+    for (int i = 0; i < N; i++) take(t + i, sums[i]);
+  });
+}
+
+// The upper triangle of `out = left·rightᵀ`, for two matrices of `order` rows.
+INLINE void multiply_rows(Lanes* out, const Lanes* left, const Lanes* right, int order,
+                          int length) {
+  int k = 0;
+  for (; k + 3 <= order; k += 3) {
+    in_chunks<4>(order - k, [&](auto chunk, int first) {
+      constexpr int N = decltype(chunk)::size;
+      const Lanes *a = left + k * length, *b = right + (k + first) * length;
+      Lanes sums[3][N] = {};
+      for (int t = 0; t < length; t++)
+        for (int j = 0; j < N; j++)
+          for (int i = 0; i < 3; i++) sums[i][j] += a[i * length + t] * b[j * length + t];
+      for (int i = 0; i < 3; i++)
+        for (int j = 0; j < N; j++) out[(k + i) * order + k + first + j] = sums[i][j];
+    });
+  }
+  for (; k < order; k++)
+    dots(
+        right + k * length, length, order - k, length, [=](int t) { return left[k * length + t]; },
+        [=](int l, Lanes sum) { out[k * order + k + l] = sum; });
+}
+
 // What is added to a pivot, whose diagonal was `size` before anything was subtracted from it.
 struct Guard {
   double share, floor;
@@ -79,6 +116,22 @@ INLINE void factor_lanes(Lanes* matrix, int order, int pivots, Guard guard, Size
     const Lanes scale = row[0] = guard.scale(row[0], before);
     for (int j = 1; j < order - i; j++) row[j] *= scale;
   }
+}
+
+// `rows ← U⁻ᵀ·rows`, a few columns at a time, so that they stay in the nearest cache.
+INLINE void forward_lanes(const Lanes* factor, int order, int pivots, Lanes* rows, int length) {
+  in_chunks(length, [=](auto chunk, int t) {
+    constexpr int N = decltype(chunk)::size;
+    for (int k = 0; k < order; k++) {
+      Lanes x[N], *const own = rows + k * length + t;
+      const Lanes *earlier = rows + t, *weight = factor + k;
+      for (int i = 0; i < N; i++) x[i] = own[i];
+      for (int p = least(k, pivots); p > 0; p--, earlier += length, weight += order)
+        for (int i = 0; i < N; i++) x[i] -= *weight * earlier[i];
+      const Lanes scale = k < pivots ? factor[k * order + k] : filled<Lanes>(1.0);
+      for (int i = 0; i < N; i++) own[i] = scale * x[i];
+    }
+  });
 }
 
 // `x ← (UᵀU)⁻¹·x`, where `x(i)` is a reference.
