@@ -11,7 +11,7 @@ import torch
 from device_counts import one_step
 
 import evlayers as ev
-from evlayers.calibration.continuous import search
+from evlayers.calibration.continuous import training
 from evlayers.calibration.evaluation import show_day
 from tests.calibration.sites import SMALL
 from tests.control import sites
@@ -55,8 +55,8 @@ def day_by_day(config, device):
     return [*costs, shown.drawn.sum(), *day.load, *day.shortfall]
 
 
-# One setting is searched, since the others take the same path and each costs seconds here.
-@patch.multiple(search, RULE_LADDERS={}, PLAN_LADDERS={"cap": (0.3, 0.6)})
+# A search only repeats what validation does, and would take seconds here.
+@patch.object(training, "climb", lambda build, start, *_: dict(start))
 def through_time(device):
     """Evaluate, and run a controller that is saved and restored on the way."""
     sessions, prices = ev.generate(days=8, vehicles=2, seed=1, first_day="2024-02-23").read()

@@ -113,6 +113,7 @@ class Evaluation:
         days, (mean, low, high) = self.policies[name], self.interval(name)
         cost, unmet, need = map(torch.from_numpy, (days.cost, days.unmet, days.need))
         return {
+            "total_cost": float(days.cost.sum()),
             "mean_cost": mean,
             "cvar": float(losses.cvar(cost, self.settings.cvar_level)),
             "unmet_share": float(losses.unmet_share(unmet, need)),
