@@ -66,18 +66,11 @@ class Dispatcher:
         hard = facility.limit - building - sum(reserved.values())
         chosen = [at for at, name in enumerate(self._ids) if name in cars]
         claim, ceiling = (each[0, chosen].cpu().numpy() for each in (orders.claim, orders.ceiling))
-        # A slow car's room is rounded up to a pilot, or it could never show that it wants more.
-        room = [
-            min(
-                facility.wiring.station(car.station).at_least(car.room) if kw >= car.room else kw,
-                at_most.get(name, math.inf),
-            )
-            for kw, (name, car) in zip(ceiling, cars.items(), strict=True)
-        ]
+        room = [min(self._room(car), at_most.get(name, math.inf)) for name, car in cars.items()]
         asked = Asked(
             facility.wiring.places(car.station for car in cars.values()),
             claim,
-            np.array(room, dtype=float),
+            np.minimum(ceiling, room),
             None if orders.rank is None else orders.rank[0, chosen].cpu().numpy(),
             min(cap, float(orders.total)),
         )
@@ -121,7 +114,7 @@ class Dispatcher:
         booked = self._row([car.booked for car in cars], torch.bool)
         device, wiring = self._operation.device, self._operation.facility.wiring
         places = self._row(wiring.places(car.station for car in cars), torch.int64)
-        power = self._row([car.room for car in cars])
+        power = self._row([self._room(car) for car in cars])
         return Situation(
             ~booked,
             booked,
@@ -136,6 +129,10 @@ class Dispatcher:
             at_risk(wiring, places, power * (~booked | (places != UNLISTED))),
             names=tuple(self._ids),
         )
+
+    def _room(self, car: Session) -> float:
+        """Rounded up to a pilot, or a slow car could never show that it wants more."""
+        return self._operation.facility.wiring.station(car.station).at_least(car.room)
 
     def _row(self, values: Any, dtype: torch.dtype = torch.float64) -> Tensor:
         return torch.tensor(values, dtype=dtype, device=self._operation.device)[None]

@@ -55,8 +55,10 @@ class Informant:
             facility = replace(facility, published_at=facility.published_at or 0.0)
         self._facility = facility
 
-        rows = [] if expected is None else expected.frame.set_index("id")[_BOOKED].iterrows()
-        self._known = {str(name): row.dropna().to_dict() for name, row in rows}
+        rows = [] if expected is None else expected.frame[["id", *_BOOKED]].to_dict("records")
+        self._known = {
+            str(row["id"]): {key: row[key] for key in _BOOKED if pd.notna(row[key])} for row in rows
+        }
         self._bookings = sorted(
             (known["declared_arrival"], name)
             for name, known in self._known.items()
