@@ -224,7 +224,9 @@ def _solve_with_clarabel(
     settings.direct_solve_method, settings.iterative_refinement_enable = "qdldl", False
     settings.equilibrate_enable = False
     quadratic, cones = sp.csc_array((len(cost), len(cost))), dims_to_solver_cones(dims)
-    start = time.perf_counter()
-    solution = clarabel.DefaultSolver(quadratic, cost, matrix, offset, cones, settings).solve()
-    seconds = time.perf_counter() - start
-    return np.array(solution.x)[first : first + size], seconds
+    seconds: list[float] = []
+    while len(seconds) < 3 and sum(seconds) < 1:
+        start = time.perf_counter()
+        solution = clarabel.DefaultSolver(quadratic, cost, matrix, offset, cones, settings).solve()
+        seconds.append(time.perf_counter() - start)
+    return np.array(solution.x)[first : first + size], statistics.median(seconds)

@@ -76,7 +76,7 @@ def evlayers(case: Case, backward: bool, batch: int = BATCH, repeats: int = 9) -
         for _ in range(repeats + 1):
             powers, start = [], time.perf_counter()
             for days in batches:
-                with torch.set_grad_enabled(backward):
+                with torch.inference_mode(not backward):
                     powers.append(layer(days).power)
                 if backward:
                     powers[-1].backward(seed.expand_as(powers[-1]))

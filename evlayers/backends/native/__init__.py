@@ -33,10 +33,13 @@ def solve(problem: Problem, *, tolerance: float = 1e-8, start: Tensor | None = N
         answer = _checked(answer, form.program, tolerance, start)
     weights = form.shortfall_weights
     shortfall = answer.relief.squeeze(-1) if weights is None else (weights * answer.relief).sum(-1)
+    objective = answer.objective
+    for cost in form.fixed_costs:
+        objective = objective.addcmul(cost, answer.converged)
     return Solution(
         power=answer.power,
         shortfall=problem.step_hours * shortfall,
-        objective=answer.objective.addcmul(form.fixed_cost, answer.converged),
+        objective=objective,
         converged=answer.converged,
         iterations=answer.iterations,
         prices=partial(_marginal_prices, problem, answer.table, answer.converged),

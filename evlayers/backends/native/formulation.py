@@ -15,6 +15,7 @@ from evlayers.backends.native.program import Cone, Program, Relief, Term
 from evlayers.backends.native.settings import MAX_GAMMA, MIN_GAMMA, MIN_WEIGHT
 from evlayers.backends.native.wiring import circuit_term
 from evlayers.backends.problem import Problem
+from evlayers.devices import has_values
 from evlayers.sets.regions import Box, KLBall, Mixture, Region, Simplex, UnitBall
 
 _CONES = {Simplex: Cone.ORTHANT, KLBall: Cone.ENTROPY, UnitBall: Cone.LORENTZ}
@@ -25,14 +26,14 @@ class Formulation:
     """A program, and what turns its solution back into the problem's.
 
     Attributes:
-        fixed_cost: (B,) money that no decision changes.
+        fixed_costs: each (B,), money that no decision changes.
         refunded: (B, N) the part of that which is in proportion to each need, or None.
         shortfall_weights: (B, N, K) on the energy term's reliefs, where there are several.
         circuit_unit: (B, M, 1) what a kW of the circuits' term is in each limit's own unit.
     """
 
     program: Program
-    fixed_cost: Tensor
+    fixed_costs: list[Tensor]
     refunded: Tensor | None
     shortfall_weights: Tensor | None
     circuit_unit: Tensor | None
@@ -70,9 +71,11 @@ def formulate(problem: Problem) -> Formulation:
     energy, weights = _energy_term(problem, need, refund)
     by_vehicle = refund is not None and weights is None
     cost, bill, links = _bill(problem, hours * problem.bill_price() if by_vehicle else price)
-    site_terms, by_load, fixed = _site_terms(problem, base, links)
-    fixed_cost = (price * base).sum((1, 2))
-    fixed_cost = fixed_cost + fixed if isinstance(fixed, Tensor) else fixed_cost
+    # Only on the CPU is it cheaper to look than to compute.
+    loaded = base.requires_grad or not (base.is_cpu and has_values(base)) or bool(base.any())
+    site_terms, by_load, fixed = _site_terms(problem, base, loaded, links)
+    if loaded:
+        fixed.append((price * base).sum((1, 2)))
     refunded = None
     if refund is not None:
         # The surplus is delivered − need + shortfall; `_energy_term` has the last part.
@@ -80,14 +83,14 @@ def formulate(problem: Problem) -> Formulation:
         if not by_vehicle:
             cost = cost - (refund.unsqueeze(-2) @ energy.rows).squeeze(-2)
         refunded = (refund * (need if by_vehicle else energy.offset)).sum(-1)
-        fixed_cost = fixed_cost + refunded.sum(-1)
+        fixed.append(refunded.sum(-1))
     quadratic, curvature = problem.costs.quadratic_cost, _number(0.0, base)
     if isinstance(quadratic, Tensor) or quadratic != 0:
         curvature = 2 * torch.as_tensor(quadratic, dtype=base.dtype, device=base.device)
         curvature = curvature.unsqueeze(1) if curvature.ndim == 2 else curvature
         slope = curvature * base
         by_load = slope if by_load is None else by_load + slope
-        fixed_cost = fixed_cost + 0.5 * (slope * base).sum((1, 2))
+        fixed.append(0.5 * (slope * base).sum((1, 2)))
     groups = circuit_unit = None
     if problem.circuits is not None:
         groups, wiring, circuit_unit = circuit_term(problem.circuits)
@@ -105,17 +108,18 @@ def formulate(problem: Problem) -> Formulation:
         vehicle_terms=(energy,) if bill is None else (energy, bill),
         site_terms=site_terms,
     )
-    return Formulation(program, fixed_cost, refunded, weights, circuit_unit)
+    return Formulation(program, fixed, refunded, weights, circuit_unit)
 
 
 def _number(value: float, like: Tensor) -> Tensor:
     """(1, 1, 1), on the device of `like`."""
-    if like.is_cpu and type(like) is Tensor and not torch.is_inference_mode_enabled():
+    if like.is_cpu and type(like) is Tensor:
         return _on_the_cpu(value)
     return like.new_full((1, 1, 1), value)
 
 
 @lru_cache(maxsize=64)
+@torch.inference_mode(False)
 def _on_the_cpu(value: float) -> Tensor:
     return torch.full((1, 1, 1), value, dtype=torch.float64, device="cpu")
 
@@ -185,13 +189,13 @@ def _epigraph(region: Region, rows: Tensor, offset: Tensor) -> Term:
 
 
 def _site_terms(
-    problem: Problem, base: Tensor, links: Tensor | None
-) -> tuple[tuple[Term, ...], Tensor | None, Tensor | float]:
+    problem: Problem, base: Tensor, loaded: bool, links: Tensor | None
+) -> tuple[tuple[Term, ...], Tensor | None, list[Tensor]]:
     """The terms on the fleet's total power, with the linear and fixed costs that they leave."""
     hours, errors, charge = problem.step_hours, problem.price_errors, problem.costs.demand_charge
     steps, extra = base.shape[-1], 0 if links is None else links.shape[-2]
     terms, linear, below = [], None, _number(-1.0, base)
-    fixed: Tensor | float = 0.0
+    fixed: list[Tensor] = []
     if problem.site_limit is not None:
         offset = base - problem.site_limit.unsqueeze(1)
         terms.append(Term(Cone.ORTHANT, Relief.NONE, below, offset, _number(0.0, base)))
@@ -201,11 +205,11 @@ def _site_terms(
             floor = torch.maximum(floor, problem.peak_so_far)
         offset = base - floor[:, None, None]
         terms.append(Term(Cone.ORTHANT, Relief.SHARED, below, offset, _number(charge, base)))
-        fixed = charge * floor
+        fixed.append(charge * floor)
     if errors is not None and isinstance(errors.region, Box):
         # |z| = z + 2·max(−z, 0), and the second part needs a negative base load.
         linear = hours * errors.region.radius.expand_as(problem.price).unsqueeze(1)
-        fixed = fixed + (linear * base).sum((1, 2))
+        fixed.append((linear * base).sum((1, 2)))
         offset = torch.where(base < 0, -base, -math.inf)
         terms.append(Term(Cone.ORTHANT, Relief.EACH, _number(1.0, base), offset, 2 * linear))
     elif errors is not None and errors.diagonal is not None and type(errors.region) is UnitBall:
@@ -220,7 +224,8 @@ def _site_terms(
         if paths is None:
             paths = torch.eye(steps, dtype=base.dtype, device=base.device)
         members = _members(None, -hours * paths, errors.region)
-        rows, offset = members.reshape(-1, 1, *members.shape[-2:]), (base @ members.mT).neg_()
+        rows = members.reshape(-1, 1, *members.shape[-2:])
+        offset = -(base @ members.mT) if loaded else _number(0.0, base)
         rows = pad(rows, (0, extra)) if extra else rows
         terms.append(_epigraph(_for_one_owner(errors.region), rows, offset))
     if links is not None:
