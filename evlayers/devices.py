@@ -44,11 +44,17 @@ def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or (not plain and is_fake(tensor)))
 
 
+def is_at_hand(tensor: Tensor) -> bool:
+    """Whether to look at a tensor's values costs less than to compute with them, as on the CPU."""
+    return tensor.is_cpu and not tensor.requires_grad and has_values(tensor)
+
+
 def require_all(checks: Sequence[tuple[str, Tensor, Tensor, str]]) -> None:
     """Check `(name, values, valid mask, rule)` entries with a single host synchronisation."""
     if not checks or not has_values(checks[0][2]):
         return
-    passed = torch.stack([valid.all() for _, _, valid, _ in checks]).tolist()
+    passed = [valid.all() for _, _, valid, _ in checks]
+    passed = passed if len(passed) == 1 else torch.stack(passed).tolist()
     for ok, (name, values, valid, rule) in zip(passed, checks, strict=True):
         if not ok:
             index = tuple((~valid).nonzero()[0].tolist())

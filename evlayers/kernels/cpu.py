@@ -1,6 +1,7 @@
 """The kernels on the CPU: a team of one thread for each day, and days shared among threads."""
 
 import ctypes
+import site
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -61,7 +62,9 @@ def library() -> Library | None:
     capable = torch.backends.cpu.get_cpu_capability().startswith("AVX")
     variant = "avx2" if capable and "avx2" in build.VARIANTS else "baseline"
     name, folder = build.library_name(variant), build.cache_folder()
-    for path in (Path(__file__).parent / name, folder / name):
+    # In a clone, Python may have imported the source in place of the installed copy.
+    installed = (Path(entry, "evlayers", "kernels", name) for entry in site.getsitepackages())
+    for path in (Path(__file__).parent / name, *installed, folder / name):
         try:
             return Library(path)
         except OSError:

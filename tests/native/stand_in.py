@@ -4,6 +4,7 @@ Its functions are called through the C ABI, with the types of `cuda.h`, and it r
 driver would. Handles are above 32 bits, so that one passed as an `int` is not recognised.
 """
 
+import re
 import threading
 from array import array
 from ctypes import CFUNCTYPE, POINTER, c_char_p, c_int, c_size_t, c_uint, c_void_p, string_at
@@ -12,8 +13,9 @@ from types import SimpleNamespace
 
 import torch
 
-from evlayers.kernels import Arguments, cpu, cuda, driver, nvrtc
+from evlayers.kernels import Arguments, build, cpu, cuda, driver, nvrtc
 
+KERNELS = re.findall(r"ENTRY\((\w+), (?!Kernel)", build.ENTRIES.read_text())
 CONTEXT, MODULE, STREAM, FIRST_FUNCTION = (n << 40 for n in range(1, 5))
 IMAGE = b"\x7fELF\0 for the stand-in"
 INVALID_VALUE, NOT_INITIALIZED, INVALID_IMAGE, INVALID_CONTEXT, INVALID_HANDLE = 1, 3, 200, 201, 400

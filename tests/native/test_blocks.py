@@ -15,9 +15,9 @@ from hard_days import hard_batch
 
 import evlayers as ev
 from evlayers import kernels
-from evlayers.kernels import build, driver, nvrtc, trial
+from evlayers.kernels import driver, nvrtc, trial
 from tests.native import blocks
-from tests.native.stand_in import StandIn
+from tests.native.stand_in import KERNELS, StandIn
 from tests.native.test_kernels import assert_alike, native_rows, solved
 from tests.sets.samples import sample
 from tests.sets.table import close
@@ -33,9 +33,8 @@ pytestmark = [
 def test_it_compiles_and_fits(architecture):
     image, log = nvrtc.Compiler(13).compile(architecture)
     entries = re.findall(r"entry function '(\w+)' for '(\w+)'", log)
-    names = re.findall(r"ENTRY\((\w+), (?!Kernel)", build.ENTRIES.read_text())
     assert image.startswith(b"\x7fELF") and "warning" not in log
-    assert sorted(entries) == [(name, architecture) for name in sorted(names)]
+    assert sorted(entries) == [(name, architecture) for name in sorted(KERNELS)]
     registers, stacks, spills = (
         [int(figure) for figure in re.findall(pattern, log)]
         for pattern in (r"Used (\d+) reg", r"(\d+) bytes stack frame", r"(\d+) bytes spill")

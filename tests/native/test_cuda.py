@@ -11,11 +11,19 @@ from cases import Case, workdays
 from evlayers import kernels
 from evlayers.cli import doctor, main
 from evlayers.kernels import build, cuda, driver, nvrtc, trial
-from tests.native.stand_in import INVALID_IMAGE, StandIn, on_the_cpu
+from tests.native.stand_in import INVALID_IMAGE, KERNELS, StandIn, on_the_cpu
 from tests.native.test_kernels import solved
 from tests.sets.table import close
 
 HOST = torch.device("cpu")
+
+
+@pytest.fixture(autouse=True)
+def blank_memory():
+    """New tensors hold NaN, and not what an earlier launch left there."""
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
 
 
 def model(days):
@@ -115,12 +123,11 @@ def test_the_first_use_tries_every_kernel_once_in_any_mode(first_use, monkeypatc
         device = first_use()
     count = len(card.launches)
     assert device is not None and first_use() is device and len(card.launches) == count
-    names = re.findall(r"ENTRY\((\w+), (?!Kernel)", build.ENTRIES.read_text())
-    assert {launch.name for launch in card.launches} == set(names), "add a case to trial.py"
+    assert {launch.name for launch in card.launches} == set(KERNELS), "add a case to trial.py"
     assert torch.equal(state, torch.get_rng_state())
 
 
-@pytest.mark.parametrize("name", ["solver", "replay", "shifts", "beliefs"])
+@pytest.mark.parametrize("name", KERNELS)
 def test_a_wrong_kernel_is_set_aside_with_one_warning(name, first_use, monkeypatch):
     StandIn(monkeypatch, spoiling(name))
     with pytest.warns(UserWarning, match="differ from the reference.*PyTorch alone") as caught:

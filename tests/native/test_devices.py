@@ -57,8 +57,8 @@ def test_a_training_step_stays_on_the_device_with_launches_that_do_not_grow(row,
 
 
 def test_the_host_waits_at_most_once_an_iteration(monkeypatch):
-    for module in (base, formulation):  # these look only on the CPU
-        monkeypatch.setattr(module, "has_values", lambda _: False)
+    monkeypatch.setattr(base, "has_values", lambda _: False)  # these look only on the CPU
+    monkeypatch.setattr(formulation, "is_at_hand", lambda _: False)
     days = workdays(6, 8, 24)
     layer = flagship(days)
     layer.tolerance = 1e-6  # as in training, where the backward pass takes no further steps

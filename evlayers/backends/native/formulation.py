@@ -15,7 +15,7 @@ from evlayers.backends.native.program import Cone, Program, Relief, Term
 from evlayers.backends.native.settings import MAX_GAMMA, MIN_GAMMA, MIN_WEIGHT
 from evlayers.backends.native.wiring import circuit_term
 from evlayers.backends.problem import Problem
-from evlayers.devices import has_values
+from evlayers.devices import is_at_hand
 from evlayers.sets.regions import Box, KLBall, Mixture, Region, Simplex, UnitBall
 
 _CONES = {Simplex: Cone.ORTHANT, KLBall: Cone.ENTROPY, UnitBall: Cone.LORENTZ}
@@ -71,8 +71,7 @@ def formulate(problem: Problem) -> Formulation:
     energy, weights = _energy_term(problem, need, refund)
     by_vehicle = refund is not None and weights is None
     cost, bill, links = _bill(problem, hours * problem.bill_price() if by_vehicle else price)
-    # Only on the CPU is it cheaper to look than to compute.
-    loaded = base.requires_grad or not (base.is_cpu and has_values(base)) or bool(base.any())
+    loaded = not is_at_hand(base) or bool(base.any())
     site_terms, by_load, fixed = _site_terms(problem, base, loaded, links)
     if loaded:
         fixed.append((price * base).sum((1, 2)))
