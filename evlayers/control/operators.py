@@ -90,7 +90,8 @@ def _by_priority(
         progress = observer.progress(with_peak=False).of(rivals)
         belief = beliefs.expect(progress, actual.step_hours, rivals)
         hours = belief.energy / limits.take(rivals) if order == _Order.LAXITY else 0
-        ranks = torch.zeros_like(room).put(rivals, (belief.departure - hours).to(room))
+        ranks = torch.zeros_like(room).flatten()
+        ranks = ranks.index_put((rivals,), (belief.departure - hours).to(room)).view_as(room)
         simulation.take(share_out(torch.zeros_like(room), room, ranks, budget, wires))
     return simulation.outcome(costs)
 
