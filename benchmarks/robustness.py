@@ -5,8 +5,8 @@ Run: python benchmarks/robustness.py [--days 10000] [--device cuda]
 
 import argparse
 import math
+import multiprocessing
 import sys
-from collections import defaultdict
 from dataclasses import dataclass
 
 import torch
@@ -72,6 +72,24 @@ def cells(label: str, days: list[Checked]) -> list[str]:
     return [label, *(f"{count:,}" for count in counts), effort]
 
 
+def summary(days: list[Checked]) -> str:
+    """Days that are always feasible share a row, unless one of them is wrong."""
+    apart = {day.labels[0] for day in days if day.fault or not day.feasible}
+    groups = {
+        kind: [day for day in days if day.labels[0] == kind] for kind in KINDS if kind in apart
+    }
+    groups |= {"other kinds": [day for day in days if day.labels[0] not in apart], "**all**": days}
+    header = [
+        "days with",
+        "count",
+        "infeasible",
+        "also by cvxpy",
+        "wrong",
+        "iterations: median / most",
+    ]
+    return table(header, [cells(label, group) for label, group in groups.items()])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--days", type=int, default=DAYS, help="only the default is written")
@@ -81,22 +99,14 @@ def main() -> None:
         device = resolve_device(args.device)
     except InputError as error:
         parser.error(str(error))
-    groups = defaultdict(list, {kind: [] for kind in KINDS})
-    seeds = range(math.ceil(args.days / len(KINDS)))
-    days = [day for seed in seeds for day in check(seed, seed % COMPARED_EVERY == 0, device)]
-    for day in days:
-        for label in day.labels:
-            groups[label].append(day)
-    rows = [cells(label, group) for label, group in (groups | {"**all**": days}).items()]
-    header = [
-        "days with",
-        "count",
-        "infeasible",
-        "also solved by cvxpy",
-        "wrong",
-        "iterations: median / most",
+    jobs = [
+        (seed, seed % COMPARED_EVERY == 0, device)
+        for seed in range(math.ceil(args.days / len(KINDS)))
     ]
-    publish("robustness", table(header, rows), write=args.days == DAYS)
+    workers = torch.get_num_threads() if device.type == "cpu" else 1
+    with multiprocessing.get_context("spawn").Pool(workers, torch.set_num_threads, (1,)) as pool:
+        days = [day for batch in pool.starmap(check, jobs, chunksize=5) for day in batch]
+    publish("robustness", summary(days), write=args.days == DAYS)
     sys.exit("\n".join(day.fault for day in days if day.fault) or 0)
 
 

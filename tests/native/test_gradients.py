@@ -48,16 +48,30 @@ def gradients(model, backend, tolerance, engine=None):
 def assert_as_cvxpy(model, tolerance, engine):
     solved, *found = gradients(model, "native", tolerance, engine)
     known, *wanted = gradients(model, "cvxpy", 1e-8)
-    assert known.all() and (solved.all() if tolerance > 1e-13 else solved.any())
+    assert known.all() and (solved.all() or tolerance < 1e-12)  # there, rounding defeats some days
     for ours, theirs in zip(found, wanted, strict=True):
         assert not ours[~solved].any()
         assert ((ours - theirs).norm(dim=1) <= 1e-4 * theirs.norm(dim=1) + 1e-9)[solved].all()
 
 
-@pytest.mark.parametrize("tolerance", [1e-8, 1e-10, 1e-12, 1e-14])
+@pytest.mark.parametrize("tolerance", [1e-8, 1e-10, 1e-12, 1e-13, 1e-14])
 @pytest.mark.parametrize("model", [readme, price_scenarios])
 def test_gradients_are_those_of_cvxpy_at_any_tight_tolerance(model, tolerance):
     assert_as_cvxpy(model, tolerance, "kernels")
+
+
+@pytest.mark.parametrize("model", [readme, price_scenarios])
+def test_some_days_do_reach_the_tightest(model):
+    assert any(gradients(model, "native", least, "kernels")[0].any() for least in (1e-13, 1e-14))
+
+
+def test_even_small_directional_derivatives_are_right():
+    ours = gradients(price_scenarios, "native", 1e-8, "kernels")[1]
+    theirs = gradients(price_scenarios, "cvxpy", 1e-8)[1]
+    directions = torch.randn(24, 200, generator=torch.Generator().manual_seed(0)).double()
+    wanted = theirs @ directions
+    assert (wanted.abs() < 0.01 * theirs.norm(dim=1, keepdim=True)).any()
+    torch.testing.assert_close(ours @ directions, wanted, rtol=1e-3, atol=1e-6)
 
 
 @pytest.mark.parametrize("model", [readme, price_scenarios])
