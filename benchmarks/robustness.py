@@ -26,7 +26,7 @@ COMPARED_EVERY = 5
 class Checked:
     """One day. `fault` is empty if its verdict and its plan were right."""
 
-    labels: tuple[str, ...]
+    kind: str
     feasible: bool
     compared: bool
     iterations: int
@@ -54,13 +54,12 @@ def check(seed: int, compare: bool, device: torch.device | str = "cpu") -> list[
         error = error.maximum(compared * (objective - judge(layer, days, other.power)[0]) / scale)
     found = []
     for day, (kind, truth) in enumerate(zip(KINDS, truths, strict=True)):
-        fault = ""
+        name, fault = ", ".join([f"seed {seed}", kind, *batch.traits]), ""
         if plan.status[day] != (Status.SOLVED if truth else Status.INFEASIBLE):
-            fault = f"seed {seed}, {kind}: wrongly {plan.status[day]} {plan.reasons[day]}"
+            fault = f"{name}: wrongly {plan.status[day]} {plan.reasons[day]}"
         elif truth and not error[day] <= ACCURACY:
-            fault = f"seed {seed}, {kind}: off by {error[day]:.1e}"
-        labels, iterations = (kind, *batch.traits), int(plan.iterations[day])
-        found.append(Checked(labels, truth, bool(compared[day]), iterations, fault))
+            fault = f"{name}: off by {error[day]:.1e}"
+        found.append(Checked(kind, truth, bool(compared[day]), int(plan.iterations[day]), fault))
     return found
 
 
@@ -74,11 +73,9 @@ def cells(label: str, days: list[Checked]) -> list[str]:
 
 def summary(days: list[Checked]) -> str:
     """Days that are always feasible share a row, unless one of them is wrong."""
-    apart = {day.labels[0] for day in days if day.fault or not day.feasible}
-    groups = {
-        kind: [day for day in days if day.labels[0] == kind] for kind in KINDS if kind in apart
-    }
-    groups |= {"other kinds": [day for day in days if day.labels[0] not in apart], "**all**": days}
+    apart = {day.kind for day in days if day.fault or not day.feasible}
+    groups = {kind: [day for day in days if day.kind == kind] for kind in KINDS if kind in apart}
+    groups |= {"other kinds": [day for day in days if day.kind not in apart], "**all**": days}
     header = [
         "days with",
         "count",

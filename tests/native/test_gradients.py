@@ -70,8 +70,10 @@ def test_even_small_directional_derivatives_are_right():
     theirs = gradients(price_scenarios, "cvxpy", 1e-8)[1]
     directions = torch.randn(24, 200, generator=torch.Generator().manual_seed(0)).double()
     wanted = theirs @ directions
-    assert (wanted.abs() < 0.01 * theirs.norm(dim=1, keepdim=True)).any()
-    torch.testing.assert_close(ours @ directions, wanted, rtol=1e-3, atol=1e-6)
+    share = wanted.abs() / theirs.norm(dim=1, keepdim=True)
+    small = (share > 0.002) & (share < 0.05)  # some direction always cancels down to rounding
+    assert small.sum() > 20
+    torch.testing.assert_close((ours @ directions)[small], wanted[small], rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize("model", [readme, price_scenarios])
