@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -57,7 +57,7 @@ class Days:
         settle(self)
 
     @classmethod
-    def unchecked(cls, **values: Any) -> "Days":
+    def unchecked(cls, **values: Any) -> Self:
         """Days from fields that are known to be valid, of one dtype and in their full shapes."""
         days = object.__new__(cls)
         vars(days).update(values)
