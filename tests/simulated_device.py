@@ -12,6 +12,7 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -164,12 +165,20 @@ def _launch(name, arguments, days, like, effort):
     kernels.cpu.library().launch(name, arguments, days, effort)
 
 
+_AS_ON_CUDA = {
+    "available": _available,
+    "launch": _launch,
+    "needs_checking": lambda like: isinstance(like, Resident),
+}
+
+
 @contextmanager
 def simulated_device() -> Iterator[torch.device]:
     """For use once in a process. `EVLAYERS_KERNELS=0` still leaves it all to operators."""
     backend_registration._setup_privateuseone_for_python_backend(NAME)
     torch.autograd.set_multithreading_enabled(False)
-    with patch.multiple(kernels, available=_available, launch=_launch), _Operators(), _Uploads():
+    warnings.filterwarnings("error", "a plan from the CUDA kernel")
+    with patch.multiple(kernels, **_AS_ON_CUDA), _Operators(), _Uploads():
         yield torch.device(NAME, 0)
 
 
