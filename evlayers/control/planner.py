@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from evlayers.backends.problem import Problem
 from evlayers.control.decision import LATE_HOURS, Orders, Policy, Situation, aimed, lowest_cap
+from evlayers.control.newcomers import expected_load, leaving_room
 from evlayers.control.price_outlook import PriceFit, PriceOutlook
 from evlayers.control.prospects import Draws, draw
 from evlayers.control.rules import Rule
@@ -26,6 +27,7 @@ from evlayers.simulation.bill import Bill
 SETTINGS = {
     "cap": 0.3,  # the margin on the peak target
     "overbooking": 1.0,  # the share by which later offers may pass the cap, as not all are drawn
+    "reserve": 1.0,  # a factor on the load expected of cars that have not come yet
     "need": 1.0,  # a factor on every need
     "gamma": 0.01,  # the KL radius on the visits' weights
     "rho": 0.1,  # the size of the price set
@@ -49,6 +51,7 @@ class Terms:
         hidden: units of the networks.
         tolerance: of the solver.
         prices: how they strayed in the past.
+        newcomers: as `newcomers.usual_load` gives it.
     """
 
     bill: Bill
@@ -58,6 +61,7 @@ class Terms:
     hidden: int
     tolerance: float
     prices: PriceFit
+    newcomers: Tensor
 
 
 class Planner(Policy):
@@ -74,6 +78,7 @@ class Planner(Policy):
         pace = start.new_tensor([0.2 if name == "need" else 2.0 for name in SETTINGS])
         added = start.new_tensor([name == "cap" for name in SETTINGS])
         self.register_buffer("_start", torch.stack([start, pace * (1 - added), added]), False)
+        self.register_buffer("newcomers", terms.newcomers.clone())
         self.prices = PriceOutlook(terms.prices)
         self.live = nn.Sequential(
             nn.Linear(_LIVE_FEATURES, terms.hidden or 1), nn.Tanh(), nn.Linear(terms.hidden or 1, 1)
@@ -103,8 +108,11 @@ class Planner(Policy):
         )
         # Finite, and where no charge counts as high as the site can go.
         most = (ahead.building.amax(1) + situation.power.sum(1) + 1).clamp(max=situation.limit)
-        cap = lowest_cap(caps[:, None], ahead.active).minimum(most[:, None])
-        plan = self._plan(self._days(situation, values, cap))
+        coming = values["reserve"] * expected_load(self.get_buffer("newcomers"), ahead)
+        cap = leaving_room(lowest_cap(caps[:, None], ahead.active), coming, ahead.building)
+        cap = cap.minimum(most[:, None])
+        limits = self._limits(situation, cap, coming, values["overbooking"])
+        plan = self._plan(self._days(situation, values, cap, limits))
 
         claim = plan.power[..., 0] * situation.drawing
         load, counted = claim.sum(1) + ahead.building[:, 0], ahead.active[:, 0]
@@ -151,7 +159,9 @@ class Planner(Policy):
         blurred = self.layer(days).power
         return replace(sharp, power=sharp.power + (blurred - blurred.detach()))
 
-    def _days(self, situation: Situation, values: dict[str, Tensor], cap: Tensor) -> "_Blocks":
+    def _days(
+        self, situation: Situation, values: dict[str, Tensor], cap: Tensor, limits: dict[str, Any]
+    ) -> "_Blocks":
         ahead, known = situation.ahead, situation.drawing | situation.booked
         draws = draw(
             situation.prospects, situation.elapsed, situation.delivered, self.terms.scenarios
@@ -177,13 +187,15 @@ class Planner(Policy):
             presence=there.detach().amax(-2),
             energy=known.to(price.dtype),
             max_power=situation.power,
-            **self._limits(situation, cap, values["overbooking"]),
+            **limits,
         )
         stays = refunded(Stays(None, there, Mixture(weights), need_factors=need), price)
         object.__setattr__(days, "sets", (stays, errors, ahead.hours))
         return days
 
-    def _limits(self, situation: Situation, cap: Tensor, overbooking: Tensor) -> dict[str, Any]:
+    def _limits(
+        self, situation: Situation, cap: Tensor, coming: Tensor, overbooking: Tensor
+    ) -> dict[str, Any]:
         """The fields of `Days` that hold the load to `cap` (B, T), or make it pay for more."""
         ahead = situation.ahead
         later = -((ahead.hours - ahead.hours.cumsum(1)) / _OVERBOOKING_HOURS).expm1() * overbooking
@@ -202,7 +214,7 @@ class Planner(Policy):
         if math.isfinite(situation.limit):
             # A little room even under a building that fills the limit; sharing out has none.
             limit = (ahead.building + _BINDING_KW).clamp(min=situation.limit)
-            fields["site_limit"] = widened(limit) + offset
+            fields["site_limit"] = widened(leaving_room(limit, coming, ahead.building)) + offset
         if (circuits := situation.circuits) is not None:
             # Not overbooked: a plan that counts on room in a full line serves the wrong cars first.
             fields["circuits"] = replace(

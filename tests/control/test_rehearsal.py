@@ -13,6 +13,7 @@ from evlayers.calibration.continuous.policies import build_policy
 from evlayers.calibration.continuous.search import Trial
 from evlayers.calibration.criterion import Criterion, Tally
 from evlayers.control import rehearsal
+from evlayers.control.newcomers import SHAPE
 from evlayers.control.planner import SETTINGS
 from evlayers.control.price_outlook import ECHOES, PriceFit
 from evlayers.control.prospects import Foresight, draw, log_likelihood
@@ -29,7 +30,14 @@ WEEK = {"first": "2024-02-26", "before": datetime.date(2024, 3, 6)}
 def policy(name, settings=None, **changes):
     start = RULES.get(name, SETTINGS) | changes
     prices = PriceFit(0.01, 0.01, (0.1,) * ECHOES)
-    return build_policy(settings or sites.config(), name, start, Foresight(0), prices)
+    return build_policy(
+        settings or sites.config(),
+        name,
+        start,
+        Foresight(0),
+        prices,
+        torch.ones(SHAPE, dtype=torch.float64) / 2,
+    )
 
 
 def course(name, line, **changes):

@@ -13,6 +13,7 @@ from evlayers.calibration.saved.state import State, prefixed, section
 from evlayers.config.file import Config
 from evlayers.control.decision import Policy
 from evlayers.control.facility import Intervals, Signals
+from evlayers.control.newcomers import SHAPE
 from evlayers.control.operation import Operation
 from evlayers.control.planner import Planner, Terms
 from evlayers.control.price_outlook import PriceFit
@@ -31,6 +32,7 @@ def build_policy(
     settings: Mapping[str, float],
     foresight: nn.Module,
     prices: PriceFit,
+    newcomers: Tensor | None = None,
 ) -> Policy:
     assert config.control is not None
     if name in RULES:
@@ -45,6 +47,7 @@ def build_policy(
         model.hidden_units,
         model.tolerance,
         prices,
+        torch.zeros(SHAPE, dtype=torch.float64) if newcomers is None else newcomers,
     )
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.training.seed)
@@ -74,10 +77,11 @@ def load_operation(
     """The inverse of `operation_state`."""
     assert config.control is not None
     policies, prices = {}, PriceFit(**facts["prices"])
+    newcomers = tensors["learned.newcomers"]
     for name, settings in facts["settings"].items():
         with torch.random.fork_rng(devices=[]):
             foresight = Foresight(config.model.hidden_units)
-        policies[name] = build_policy(config, name, settings, foresight, prices)
+        policies[name] = build_policy(config, name, settings, foresight, prices, newcomers)
         policies[name].to(device).load_state_dict(section(name, tensors))
     signals = Signals(*(Intervals(*tensors[f"signals.{k}"].cpu().numpy()) for k in Signals._fields))
     stations = np.array([*facts["stations"], None])[tensors["visits.station"].cpu().numpy()]

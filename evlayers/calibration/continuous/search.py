@@ -38,21 +38,23 @@ _CAPS = (
     10.0,
     100.0,
 )
+# The cap comes last: raised first, it would hide that a policy waits too long.
 RULE_LADDERS: Ladders = {
-    "cap": _CAPS,
     "caution": (0.05, 0.15, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95),
     "margin": (0.0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8),
     "hours": (4.0, 8.0, 12.0, 16.0, 20.0, 24.0),
     "from": tuple(float(hour) for hour in range(0, 24, 2)),
+    "cap": _CAPS,
 }
 PLAN_LADDERS: Ladders = {
-    "cap": _CAPS,
+    "reserve": (0.1, 0.5, 1.0, 1.5),
     "rho": (0.02, 0.1, 0.25, 0.6, 1.5),
-    "haste": (0.0005, 0.002, 0.008, 0.03, 0.1),
+    "haste": (0.0005, 0.002, 0.008, 0.03, 0.1, 0.4),
     "overbooking": (0.05, 0.3, 1.0, 3.0),
     "need": (0.6, 0.8, 1.0, 1.2, 1.5),
     "gamma": (0.002, 0.01, 0.06, 0.3),
     "caution": (1.0, 1.3, 2.0),
+    "cap": _CAPS,
 }
 # A smaller gain on past days is chance.
 _LEAST_GAIN = 3e-4

@@ -28,6 +28,7 @@ from evlayers.calibration.saved.run import Run
 from evlayers.calibration.saved.state import State
 from evlayers.config.file import Config
 from evlayers.control.decision import Policy
+from evlayers.control.newcomers import usual_load
 from evlayers.control.operation import Operation
 from evlayers.control.planner import SETTINGS
 from evlayers.control.prospects import Foresight
@@ -69,16 +70,15 @@ def train_control(
     if resume is None:
         _tell_if_little_to_win(validation)
 
-    price_fit = fit_prices(training.timeline)
-    plain, fitted = fit_foresight(
-        training.timeline, config.model.hidden_units, config.training.seed, device
-    )
+    past = training.timeline
+    fits = fit_prices(past), usual_load(past.cars.where(~past.booking), past.facility.clock)
+    plain, fitted = fit_foresight(past, config.model.hidden_units, config.training.seed, device)
 
     def build(name: str, settings: Settings, foresight: Foresight | None = None) -> Policy:
         foresight = foresight or (fitted if name in RULES else plain)
-        return build_policy(config, name, settings, deepcopy(foresight), price_fit).to(device)
+        return build_policy(config, name, settings, deepcopy(foresight), *fits).to(device)
 
-    settings = resume[0]["tuned"] if resume else _tune(build, recent, any(price_fit), progress)
+    settings = resume[0]["tuned"] if resume else _tune(build, recent, any(fits[0]), progress)
     policies = {name: build(name, each) for name, each in settings.items()}
     grid, learner = policies["grid"], build("grid", settings["grid"], fitted)
     learner = grid if validation.prefers(grid, learner) else learner

@@ -1,0 +1,39 @@
+"""Room in a plan for the cars that have not come yet."""
+
+import numpy as np
+import pytest
+
+from evlayers.calibration.continuous.policies import build_policy
+from evlayers.control.newcomers import usual_load
+from evlayers.control.planner import SETTINGS
+from evlayers.control.price_outlook import PriceFit
+from evlayers.control.prospects import Foresight
+from evlayers.control.rehearsal import follow
+from evlayers.control.windows import cut
+from evlayers.data.clock import Clock
+from evlayers.simulation.foreknown import Cars
+from tests.control import sites
+from tests.control.test_rehearsal import CPU, WEEK
+
+
+def test_the_usual_load_is_that_of_later_arrivals_on_a_working_day():
+    """Each weekday, one car takes 16 kWh from 08:15 to 16:15."""
+    come = np.array([24 * day + 8.25 for day in range(28) if day % 7 < 5])
+    cars = Cars(come, come + 8, 0 * come + 16, 0 * come + 7, 0 * come)
+    table = usual_load(cars, Clock("UTC", 0.25))
+    assert table[12].tolist() == pytest.approx([0] * 2 + [2] * 8 + [0] * 14)
+    assert not table[18, :23].any()
+
+
+def test_early_cars_do_not_wait_for_hours_that_later_ones_will_fill():
+    tariff = {"price": 0.05, "periods": [{"start": "00:00", "end": "11:00", "price": 0.1}]}
+    settings = sites.config(tariff=tariff, site={"limit_kw": 9}, bill={"demand": []})
+    line = sites.timeline(settings, **WEEK)
+    table = usual_load(line.cars, line.facility.clock)
+    early = []
+    for reserve in (0.0, 1.0):
+        start = SETTINGS | {"reserve": reserve, "overbooking": 0.05}
+        planner = build_policy(settings, "grid", start, Foresight(0), PriceFit(), table)
+        energy = follow(planner, line, cut(line, CPU)).energy
+        early.append(energy[line.conditions.local[line.steps] % 24 < 8].sum())
+    assert early[1] > 1.2 * early[0]
