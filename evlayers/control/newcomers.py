@@ -34,4 +34,4 @@ def expected_load(table: Tensor, ahead: Ahead[Tensor]) -> Tensor:
 
 def leaving_room(kw: Tensor, load: Tensor, building: Tensor) -> Tensor:
     """What is left of a cap of `kw` beside the newcomers' `load`, but never nothing."""
-    return kw - load.minimum((1 - _LEAST_SHARE) * (kw.detach() - building).clamp(min=0))
+    return kw - load.minimum((1 - _LEAST_SHARE) * (kw - building).clamp(min=0))

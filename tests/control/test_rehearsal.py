@@ -36,7 +36,7 @@ def policy(name, settings=None, **changes):
         start,
         Foresight(0),
         prices,
-        torch.ones(SHAPE, dtype=torch.float64) / 2,
+        torch.full(SHAPE, 0.5, dtype=torch.float64),
     )
 
 
@@ -159,7 +159,7 @@ def test_each_setting_learns_through_the_plans_as_finite_differences_say(name):
     unblurred = {"smoothing": 3e-3, "training_smoothing": 3e-3}
     settings = sites.config(control=unblurred, model={"tolerance": 1e-10})
     line = sites.timeline(settings, first="2024-03-04", before=datetime.date(2024, 3, 5))
-    planner = policy("grid", settings, cap=-0.2, gamma=0.1, rho=1.0, caution=1.2)
+    planner = policy("grid", settings, cap=0.2, overbooking=0.1, gamma=0.1, rho=1.0, caution=1.2)
     windows = cut(line, CPU, 1.0)
     start = rehearsal.Start(0 * windows.need, 0 * windows.share[:, 0])
     index, step = list(SETTINGS).index(name), 1e-5
