@@ -155,11 +155,19 @@ def test_bookings_are_known_beforehand_and_draw_nothing():
 
 
 @pytest.mark.parametrize("name", SETTINGS)
-def test_each_setting_learns_through_the_plans_as_finite_differences_say(name):
+def test_each_setting_learns_through_the_plans_as_finite_differences_say(name, monkeypatch):
+    """Without the two parts whose gradients are no derivatives: who is drawn, and how hard."""
+
+    def drawn(*arguments):
+        found = draw(*arguments)
+        return found._replace(weights=found.weights.detach())
+
+    monkeypatch.setattr("evlayers.control.planner.draw", drawn)
+    gamma = 0.1 if name == "gamma" else 1e-8
     unblurred = {"smoothing": 3e-3, "training_smoothing": 3e-3}
     settings = sites.config(control=unblurred, model={"tolerance": 1e-10})
     line = sites.timeline(settings, first="2024-03-04", before=datetime.date(2024, 3, 5))
-    planner = policy("grid", settings, cap=0.2, overbooking=0.1, gamma=0.1, rho=1.0, caution=1.2)
+    planner = policy("grid", settings, cap=0.2, overbooking=0.1, gamma=gamma, rho=1.0, caution=1.2)
     windows = cut(line, CPU, 1.0)
     start = rehearsal.Start(0 * windows.need, 0 * windows.share[:, 0])
     index, step = list(SETTINGS).index(name), 1e-5
@@ -173,7 +181,7 @@ def test_each_setting_learns_through_the_plans_as_finite_differences_say(name):
     with torch.no_grad():
         expected = float(cost(step) - cost(-step)) / (2 * step)
     assert abs(expected) > 1e-5
-    assert float(planner.raw.grad[index]) == pytest.approx(expected, rel=2e-2)
+    assert float(planner.raw.grad[index]) == pytest.approx(expected, rel=1e-2)
     for part in (
         planner.foresight.network[-1].weight,
         planner.live[-1].weight,
