@@ -37,7 +37,7 @@ def two_stage(arena: Arena) -> Planner:
 
 
 def two_stage_conformal(arena: Arena) -> Policy:
-    """The same, with the forecaster's spread sized on the validation days."""
+    """two_stage, with the forecaster's spread sized on the validation days."""
     sized = cache(partial(conformal.sized, arena.foresight(), arena.validation.timeline))
 
     def build(settings: Settings) -> Policy:
@@ -45,6 +45,12 @@ def two_stage_conformal(arena: Arena) -> Policy:
 
     start = two_stage(arena).settings | {"coverage": 0.8}
     return arena.search("conformal", build, start, {"coverage": _COVERAGES, **_plan_ladders(arena)})
+
+
+def end_to_end(arena: Arena) -> Policy:
+    """two_stage, trained on realised cost through the layer."""
+    start = two_stage(arena)
+    return _if_it_holds(arena, arena.descend(start), start)
 
 
 def two_stage_linear(arena: Arena) -> linear.LinearPlanner:
@@ -59,12 +65,12 @@ def two_stage_linear(arena: Arena) -> linear.LinearPlanner:
 
 
 def spo_plus(arena: Arena) -> Policy:
-    """That program, with the forecaster trained on by SPO+."""
+    """linear, with the forecaster trained further by SPO+."""
     return _by_surrogate(arena, "spo_plus", lambda _: surrogates.spo_plus, {})
 
 
 def perturbed(arena: Arena) -> Policy:
-    """That program, with the forecaster trained on through a perturbed optimiser."""
+    """linear, with the forecaster trained further through a perturbed optimiser."""
 
     def surrogate(settings: Settings) -> surrogates.Surrogate:
         random = torch.Generator().manual_seed(arena.config.training.seed)
@@ -121,9 +127,12 @@ def _trained(
 
     ladders = {**ladders, "rate": _RATES}
     middle = {key: rungs[len(rungs) // 2] for key, rungs in ladders.items()}
-    best = arena.search(name, build, middle, ladders, arena.validation)
-    # As in `train`, the best of many epochs on a few weeks must hold on the longer span too.
-    return min((start, best), key=arena.recent.score)
+    return _if_it_holds(arena, arena.search(name, build, middle, ladders, arena.validation), start)
+
+
+def _if_it_holds(arena: Arena, trained: Some, start: Some) -> Some:
+    """The best of many epochs on a few weeks may be luck, so it must win on the longer span too."""
+    return min((start, trained), key=arena.recent.score)
 
 
 def _settings(arena: Arena, policy: str) -> Settings:
@@ -139,6 +148,7 @@ METHODS: dict[str, Method] = {
     "rule": rule,
     "two_stage": two_stage,
     "conformal": two_stage_conformal,
+    "end_to_end": end_to_end,
     "linear": two_stage_linear,
     "spo_plus": spo_plus,
     "perturbed": perturbed,

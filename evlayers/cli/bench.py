@@ -97,7 +97,7 @@ def _print_choices() -> None:
     console.print_table(["task", ""], [(k, task.summary) for k, task in TASKS.items()], left=2)
     console.say()
     rows = [(name, method.__doc__ or "") for name, method in METHODS.items()]
-    rows.append(("learned", "The robust planner trained on realised cost, as 'train' makes it."))
+    rows.append(("learned", "The robust planner as 'train' makes it."))
     console.print_table(["method", ""], rows, left=2)
 
 
