@@ -4,15 +4,18 @@ import torch
 from torch import Tensor, nn
 
 from evlayers.bench.capped import CappedPolicy
-from evlayers.calibration.continuous.search import RULE_LADDERS, Settings
+from evlayers.calibration.continuous.search import RULE_LADDERS, Ladders, Settings
 from evlayers.control.decision import Orders, Situation, lowest_cap
+from evlayers.control.newcomers import expected_load
 from evlayers.control.planner import Terms
 from evlayers.control.prospects import draw
 
-# Those of the rule `cheap_hours`, and the hours over which its choices are blurred.
-LADDERS = {name: RULE_LADDERS[name] for name in ("cap", "caution", "margin")}
-LADDERS |= {"blur": (0.1, 0.25, 0.5, 1.0)}
-_DRAWS, _FEATURES = 20, 16
+# The hours over which the choices of the rule `cheap_hours` are blurred, and its own settings.
+LADDERS: Ladders = {
+    "blur": (0.1, 0.25, 0.5, 1.0),
+    **{name: RULE_LADDERS[name] for name in ("caution", "margin", "cap")},
+}
+_DRAWS, _FEATURES = 20, 17
 
 
 class PolicyNetwork(CappedPolicy):
@@ -24,6 +27,7 @@ class PolicyNetwork(CappedPolicy):
     def __init__(self, foresight: nn.Module, settings: Settings, terms: Terms) -> None:
         super().__init__(foresight, settings)
         self.prices, hidden = terms.prices, terms.hidden or 1
+        self.register_buffer("newcomers", terms.newcomers.clone())
         last = nn.Linear(hidden, 2, dtype=torch.float64)
         nn.init.zeros_(last.weight)
         nn.init.zeros_(last.bias)
@@ -67,6 +71,7 @@ class PolicyNetwork(CappedPolicy):
 
         angle = ahead.clock[:, :1] * (torch.pi / 12)
         load = (power * drawing).sum(1, keepdim=True)
+        coming = expected_load(self.get_buffer("newcomers"), ahead)[:, None]
         columns = [
             stay.log1p() - 1,
             charging.log1p() - 1,
@@ -82,6 +87,7 @@ class PolicyNetwork(CappedPolicy):
             (situation.delivered / power).log1p(),
             room.detach() / load.clamp(min=1e-9),
             (charging * power * drawing).sum(1, keepdim=True) / (5 * room.detach() + 1),
+            (there * coming).sum(-1) / (stay + 0.1) / (room.detach() + 10),
             angle.sin(),
             angle.cos(),
         ]

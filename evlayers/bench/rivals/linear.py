@@ -22,12 +22,15 @@ from torch.nn.functional import logsigmoid
 from evlayers.bench.capped import CappedPolicy
 from evlayers.calibration.continuous.search import PLAN_LADDERS, Settings
 from evlayers.control.decision import Orders, Situation, lowest_cap
+from evlayers.control.newcomers import expected_load, leaving_room
+from evlayers.control.planner import SETTINGS as PLAN_SETTINGS
 from evlayers.control.planner import Terms
 from evlayers.errors import SolveError
 
 # They mean what the robust planner's do.
-SETTINGS = {"cap": 0.3, "haste": 0.008, "overbooking": 1.0, "need": 1.0, "caution": 1.0}
-LADDERS = {name: PLAN_LADDERS[name] for name in SETTINGS} | {"caution": (0.5, 0.7, 1.0, 1.3, 2.0)}
+SETTINGS = {name: value for name, value in PLAN_SETTINGS.items() if name not in ("gamma", "rho")}
+LADDERS = {name: rungs for name, rungs in PLAN_LADDERS.items() if name in SETTINGS}
+LADDERS["caution"] = (0.5, 0.7, *LADDERS["caution"])
 _TIER_HOURS = (0.25, 0.25, 0.5, 0.5, 0.5, 1.0, 1.0, 2.0, 4.0)  # at full power
 _OVERBOOKING_HOURS = 3.0
 _BELOW_LOWEST = 0.01  # of the shortfall price, so that no idle offer ties with none
@@ -110,6 +113,7 @@ class LinearPlanner(CappedPolicy):
         super().__init__(foresight, settings)
         self.shortfall_price = terms.bill.shortfall_price * settings["caution"]
         self.prices = terms.prices
+        self.register_buffer("newcomers", terms.newcomers.clone())
 
     def forward(self, situation: Situation) -> Orders:
         program = self.program(situation)
@@ -135,6 +139,8 @@ class LinearPlanner(CappedPolicy):
         wait = ahead.hours.cumsum(1) - ahead.hours
         caps = self.caps(situation.targets, situation.peaks)
         cap = lowest_cap(caps[:, None], ahead.active).clamp(max=situation.limit)
+        coming = settings["reserve"] * expected_load(self.get_buffer("newcomers"), ahead)
+        cap = leaving_room(cap, coming, ahead.building)
         later = -(-wait / _OVERBOOKING_HOURS).expm1() * settings["overbooking"]
         haste = ahead.price.abs().mean(1, keepdim=True) * settings["haste"] * wait
         return Program(
