@@ -65,6 +65,9 @@ def logged_days(sessions: str, prices: str, count: int) -> ev.Days:
     site = ev.Site("America/Los_Angeles", step_minutes=15)
     built = ev.build_days(ev.read_sessions(sessions), ev.read_prices(prices), site)
     days = built[len(built) - count :].batch().actual.to(torch.float64)
+    # Slow peers get the first days only, so those are the nearest to the mean size.
+    size = days.presence.sum((1, 2))
+    days = days[(size - size.mean()).abs().argsort(stable=True)]
     # In order of arrival, which gives the peers the fewest variables.
     first = torch.where(days.presence.any(-1), (days.presence > 0).int().argmax(-1), days.steps)
     order = first.argsort(stable=True)

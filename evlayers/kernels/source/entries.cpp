@@ -12,11 +12,11 @@
 #include "solver/solver.h"
 #include "top_up.h"
 
-#define KERNELS(ENTRY)                                                                 \
-  ENTRY(solver, Solver)                                                                \
-  ENTRY(replay, Replay)                                                                \
-  ENTRY(shifts, Shifts) ENTRY(beliefs, Beliefs) ENTRY(rule, Rule) ENTRY(top_up, TopUp) \
-      ENTRY(features, Features)
+#define KERNELS(ENTRY)  \
+  ENTRY(solver, Solver) \
+  ENTRY(replay, Replay) \
+  ENTRY(shifts, Shifts) \
+  ENTRY(beliefs, Beliefs) ENTRY(rule, Rule) ENTRY(top_up, TopUp) ENTRY(features, Features)
 
 template <class Kernel>
 struct Launch {
