@@ -12,7 +12,7 @@ from torch import Tensor
 
 from evlayers.circuits import Circuits
 from evlayers.derivatives import transformed
-from evlayers.devices import has_values, require_all
+from evlayers.devices import has_values, read_all, require_all
 from evlayers.errors import InputError
 from evlayers.trees import changed
 
@@ -173,7 +173,7 @@ def _check_values(days: Days) -> None:
     in_phase = days.circuits is not None and days.circuits.angles is None
     ranges = _RANGES | _IN_PHASE if in_phase else _RANGES
     # The extremes settle it in one operator a tensor and one read; NaN fails both comparisons.
-    ends = torch.stack([end for x in tensors.values() for end in x.aminmax()]).tolist()
+    ends = read_all([end for x in tensors.values() for end in x.aminmax()])
     for (name, x), least, most in zip(tensors.items(), ends[::2], ends[1::2], strict=True):
         low, high, rule = ranges.get(name, _FINITE)
         if not (low <= least and most <= high):

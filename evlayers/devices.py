@@ -1,6 +1,7 @@
 """Choosing a device, and reading from one as seldom as possible."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -49,12 +50,20 @@ def is_at_hand(tensor: Tensor) -> bool:
     return tensor.is_cpu and not tensor.requires_grad and has_values(tensor)
 
 
+def read_all(numbers: list[Tensor]) -> list[Any]:
+    """Single numbers on one device, in one read."""
+    try:
+        return torch.stack(numbers).tolist()
+    except RuntimeError:  # under `torch.func`, older PyTorch reads only one at a time
+        return [number.item() for number in numbers]
+
+
 def require_all(checks: Sequence[tuple[str, Tensor, Tensor, str]]) -> None:
     """Check `(name, values, valid mask, rule)` entries with a single host synchronisation."""
     if not checks or not has_values(checks[0][2]):
         return
     passed = [valid.all() for _, _, valid, _ in checks]
-    passed = passed if len(passed) == 1 else torch.stack(passed).tolist()
+    passed = passed if len(passed) == 1 else read_all(passed)
     for ok, (name, values, valid, rule) in zip(passed, checks, strict=True):
         if not ok:
             index = tuple((~valid).nonzero()[0].tolist())

@@ -107,6 +107,8 @@ def gap(figures: Figures, policy: str, in_percent: bool = False) -> str:
     found = figures["differences"][policy].get("learned")
     if found is None or found["low"] is None:
         return ""
+    if abs(found["high"] - found["low"]) < 1e-4 > abs(found["mean"]):
+        return "nothing"
     unit = cost(figures, policy) / 100 if in_percent else 1
     mean, low, high = (found[key] / unit for key in ("mean", "low", "high"))
     return f"{mean:+.2f}{'%' * in_percent} ({low:+.2f} to {high:+.2f})"

@@ -145,7 +145,7 @@ class Trainer:
         (self.criterion(days) * distributed.processes() / unit).backward()
         # As one vector, since each parameter by itself would cost several operators.
         parts = [torch.zeros_like(p) if p.grad is None else p.grad for p in self._parameters]
-        gradient = nn.utils.parameters_to_vector(parts).nan_to_num_(0.0, 0.0, 0.0)
+        gradient = torch.cat([part.reshape(-1) for part in parts]).nan_to_num_(0.0, 0.0, 0.0)
         gradient *= (settings.clip / (gradient.norm() + 1e-6)).clamp(max=1)
         sizes = [parameter.numel() for parameter in self._parameters]
         for parameter, part in zip(self._parameters, gradient.split(sizes), strict=True):

@@ -6,8 +6,12 @@ import pytest
 import torch
 
 import evlayers as ev
+from evlayers.calibration.continuous.policies import build_policy
 from evlayers.calibration.training import train
 from evlayers.config.file import load_config
+from evlayers.control.planner import SETTINGS
+from evlayers.control.price_outlook import PriceFit
+from evlayers.control.prospects import Foresight
 from evlayers.data.readers import read_prices, read_sessions
 from tests.control import sites
 from tests.product.sites import LIMIT_KW, TOMORROW
@@ -136,6 +140,11 @@ def test_estimated_departures_move_the_pilots_and_true_ones_do_not(run, prices):
 
 
 def test_expected_sessions_change_the_plan_but_their_outcomes_do_not(run, prices, tmp_path):
+    if run.control is not None:  # a planner that waits, and expects nobody who has not booked
+        tight = SETTINGS | {"overbooking": 0.01, "cap": 0.0}
+        waiting = build_policy(run.config, "grid", tight, Foresight(0), PriceFit())
+        run = replace(run, control=replace(run.control, policies={"learned": waiting}))
+
     def pilots(arrival):
         times = ",".join(f"{TOMORROW} {time}" for time in (arrival, "23:00", "09:00", "17:00"))
         rows = [f"{n},{times},15" for n in range(5)]

@@ -140,7 +140,7 @@ def test_a_25th_hour_may_be_the_repeated_one_and_needs_a_day_that_has_it(write):
 def test_an_irregular_interval_reaches_its_neighbour(label, files, lengths):
     noon = pd.Timestamp("2024-01-15 12:00Z")
     source = [
-        pd.DataFrame({"time": noon + pd.to_timedelta(times, unit="min"), "LMP": times})
+        pd.DataFrame({"time": [noon + pd.Timedelta(minutes=t) for t in times], "LMP": times})
         for times in files
     ]
     assert minutes(prices(source, label=label).frame) == lengths

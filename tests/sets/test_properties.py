@@ -10,7 +10,7 @@ import torch
 import evlayers as ev
 from tests.sets import direct, table
 from tests.sets.samples import sample, with_vehicles
-from tests.sets.table import close, every_case, rows
+from tests.sets.table import ROWS, close, every_case, rows
 
 DAYS = sample()
 _INPUTS = "price", "energy", "max_power", "site_limit", "base_load"
@@ -225,3 +225,13 @@ def test_days_without_vehicles_cost_their_base_load(row, backend):
     close(torch.cat(costs), [wanted, wanted], 1e-6)
     none = DAYS[:0]
     assert row.layer(none, backend)(none).power.shape == none.presence.shape
+
+
+@pytest.mark.parametrize(
+    "row", [row for row in ROWS if "native" in row.backends], ids="{0.kind}-{0.name}".format
+)
+def test_no_native_gradient_of_many_days_is_nan(row):
+    days = sample(seed=6, days=100)
+    days.price.requires_grad_()
+    row.layer(days, "native", on_failure="mask")(days).power.square().sum().backward()
+    assert days.price.grad.isfinite().all()

@@ -71,7 +71,8 @@ def train_control(
         _tell_if_little_to_win(validation)
 
     past = training.timeline
-    fits = fit_prices(past), usual_load(past.cars.where(~past.booking), past.facility.clock)
+    unbooked = past.cars.where(~np.isin(past.rows, past.rows[past.booking]))
+    fits = fit_prices(past), usual_load(unbooked, past.facility.clock)
     plain, fitted = fit_foresight(past, config.model.hidden_units, config.training.seed, device)
 
     def build(name: str, settings: Settings, foresight: Foresight | None = None) -> Policy:

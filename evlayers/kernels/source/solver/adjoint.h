@@ -113,7 +113,8 @@ INLINE void polish(Day& day) {
       take_step(day, here, s.polished_gap, s.attempts[1]), here = linearise(day, 1);
     }
     if (here.error <= allowed || !steps) return;
-    most_steps = steps - 1, load_iterate(day);  // once more, without the step that went wrong
+    // Once more without the step that went wrong, which may have left NaN in the padding too.
+    most_steps = steps - 1, pack_program(day), load_iterate(day);
   }
 }
 

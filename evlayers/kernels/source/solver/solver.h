@@ -44,6 +44,7 @@ struct Solver : Call {
     Progress last{};
     bool solved = false;
     for (int i = 0; i < ATTEMPTS && !solved; i++) {
+      if (i) pack_program(day);  // clears any NaN that the last attempt left
       start(day, settings.attempts[i].barrier, i == 0 && warm.data);
       last = optimise(day, tolerance, settings.attempts[i], count);
       solved = last.error <= tolerance;
