@@ -147,7 +147,7 @@ def test_expected_sessions_change_the_plan_but_their_outcomes_do_not(run, prices
 
     def pilots(arrival):
         times = ",".join(f"{TOMORROW} {time}" for time in (arrival, "23:00", "09:00", "17:00"))
-        rows = [f"{n},{times},15" for n in range(5)]
+        rows = [f"{n},{times},40" for n in range(5)]  # more than the limit leaves after 09:00
         header = "id,arrival,departure,declared_arrival,declared_departure,declared_energy_kwh"
         (tmp_path / "roster.csv").write_text("\n".join([header, *rows]))
         zone = run.config.site.timezone
