@@ -213,9 +213,22 @@ class BilledFindings(Findings):
         return ["month", "policy", *_PARTS, "peak kW"], rows
 
     def verdict(self) -> str:
+        verdict = super().verdict()
+        if self._untrained:
+            verdict = "Training gained nothing on grid, so the two are one. " + verdict.replace(
+                "best baseline", "best other baseline"
+            )
         if self.above_learned(self.rival)[1] > 0:
-            return super().verdict()
-        return f'{super().verdict()} To run {self.rival}, set policy = "{self.rival}" in [control].'
+            return verdict
+        return f'{verdict} To run {self.rival}, set policy = "{self.rival}" in [control].'
+
+    @property
+    def _untrained(self) -> bool:
+        return "grid" in self.policies and self.cost("grid") == self.cost("learned")
+
+    @property
+    def _baselines(self) -> list[str]:
+        return [name for name in super()._baselines if name != "grid" or not self._untrained]
 
     def caveats(self) -> list[str]:
         visits = self.policies["learned"]["visits"]

@@ -1,6 +1,7 @@
 """Training, saving, evaluating and reporting a site that runs on through time."""
 
 import json
+from copy import deepcopy
 from dataclasses import replace
 
 import pandas as pd
@@ -9,6 +10,7 @@ import torch
 
 import evlayers as ev
 from evlayers.cli import main
+from evlayers.report.findings import findings_of
 from tests.control import sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -45,6 +47,15 @@ def test_the_summary_adds_up_by_month_and_by_part(folder, capsys):
         found["policies"][name]["saving_share"] for name in ("uncontrolled", "learned", "oracle")
     ]
     assert shares[0] == 0 and 0.5 < shares[1] < 1 and shares[2] == 1
+
+
+def test_a_planner_that_training_left_as_it_was_is_judged_against_the_others():
+    run = sites.trained()
+    policies = run.control.policies | {"learned": deepcopy(run.control.policies["grid"])}
+    run = replace(run, control=replace(run.control, policies=policies))
+    findings = findings_of(ev.evaluate(run, *sites.data()).summary(), None)
+    assert findings.cost("learned") == findings.cost("grid") and findings.rival != "grid"
+    assert findings.verdict().startswith("Training gained nothing on grid")
 
 
 def test_the_report_shows_the_months_and_what_was_known(folder):

@@ -14,7 +14,7 @@ from evlayers.calibration.progress import Progress
 from evlayers.calibration.saved.run import Run
 from evlayers.control.decision import Orders, Policy, Situation
 from evlayers.control.planner import Planner
-from evlayers.control.rehearsal import follow
+from evlayers.control.rehearsal import Course, follow
 from evlayers.control.timeline import Timeline
 from evlayers.control.windows import cut
 from evlayers.data.readers import Prices, Sessions
@@ -46,9 +46,13 @@ def evaluate_records(
     assert run.control is not None
     timeline = records.timeline(run.split.test_from, before, tell=True)
     windows, policies = cut(timeline, run.device), run.control.policies | dict(entrants or {})
-    courses, start = {}, None
+    courses: dict[str, Course] = {}
+    start = None
     for done, (name, policy) in enumerate(policies.items()):
         progress("evaluating", done, len(policies) + 1, name)
+        if name == "learned" and _alike(policy, policies["grid"]):
+            courses[name] = courses["grid"]
+            continue
         strict = sharing is False and isinstance(policy, Planner)
         courses[name] = follow(_Unshared(policy) if strict else policy, timeline, windows, start)
         start = courses[name].start
@@ -60,6 +64,12 @@ def evaluate_records(
     return BilledEvaluation.of(
         timeline, courses, sharing is not False, run.config.evaluation, known
     )
+
+
+def _alike(policy: Policy, other: Policy) -> bool:
+    own, others = policy.state_dict(), other.state_dict()
+    same = own.keys() == others.keys() and policy.settings == other.settings
+    return same and all(torch.equal(own[name], others[name]) for name in own)
 
 
 class _Unshared(Policy):
