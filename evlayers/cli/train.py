@@ -58,7 +58,7 @@ def print_training(trained: "Run") -> None:
             (
                 "validation loss",
                 f"{curve[0].validation_loss:,.2f} at the start, "
-                + (kept if best.epoch else "which training did not better"),
+                + (kept if best.epoch else "which training did not clearly better"),
             ),
         ],
         left=2,
