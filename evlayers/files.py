@@ -53,6 +53,19 @@ def writing(path: str | os.PathLike[str]) -> Iterator[None]:
         raise InputError(f"cannot write {path}: {cause}; choose another place") from None
 
 
+def lock(descriptor: int, refusal: str) -> None:
+    """Hold an open file or folder until it is closed. If another does, raise `refusal`."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(refusal) from None
+        except OSError:
+            pass  # some network file systems have no locks
+
+
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
     """Keep other trainings out of `folder`, until the block or the process ends.
@@ -69,18 +82,12 @@ def claimed(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
     with ExitStack() as held:
         if sys.platform != "win32":
-            import fcntl
-
             descriptor = os.open(folder, os.O_RDONLY)
             held.callback(os.close, descriptor)
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    f"another training is writing to {folder}; wait for it, or choose another --out"
-                ) from None
-            except OSError:
-                pass  # some network file systems lock no folders
+            lock(
+                descriptor,
+                f"another training is writing to {folder}; wait for it, or choose another --out",
+            )
         try:
             yield
         finally:

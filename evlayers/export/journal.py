@@ -2,14 +2,13 @@
 
 import json
 import os
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from evlayers.errors import InputError
-from evlayers.files import replacing, writing
+from evlayers.files import lock, replacing, writing
 
 
 class Journal:
@@ -46,21 +45,12 @@ class Journal:
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Keep a second process out, which would hand the same power out again."""
-        lock = self.path.with_name(f".{self.path.name}.lock")
-        with writing(lock):
-            lock.parent.mkdir(parents=True, exist_ok=True)
-            file = lock.open("ab")
+        marker = self.path.with_name(f".{self.path.name}.lock")
+        with writing(marker):
+            marker.parent.mkdir(parents=True, exist_ok=True)
+            file = marker.open("ab")
         with file:
-            if sys.platform != "win32":
-                import fcntl
-
-                with suppress(OSError):  # some network file systems have no locks
-                    try:
-                        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    except BlockingIOError:
-                        raise InputError(
-                            f"another controller is using {self.path}; stop it first"
-                        ) from None
+            lock(file.fileno(), f"another controller is using {self.path}; stop it first")
             yield
 
 
