@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from evlayers.control.decision import Orders, Policy, Situation, aimed
 from evlayers.control.price_outlook import PriceFit
-from evlayers.control.prospects import draw
+from evlayers.control.prospects import Draws, draw
 
 _DRAWS = 20
 # Each rule's settings, where a search starts. `cap` is the margin on the peak target, and `caution`
@@ -42,7 +42,7 @@ class Rule(Policy):
         settings, ceiling, rank = self.settings, situation.power * situation.drawing, None
         caps = self.caps(situation.targets, situation.peaks)
         if "caution" in settings:
-            stay, charging = self._expected(situation)
+            _, stay, charging = cautious(situation, settings["caution"])
             rank = stay - charging
             if (better := self._better_blocks(situation)) is not None:
                 hours = situation.ahead.hours[:, None]
@@ -64,13 +64,6 @@ class Rule(Policy):
         caps = {name: value for name, value in self.settings.items() if name in ("cap", "kw")}
         return Rule(self.foresight, caps)
 
-    def _expected(self, situation: Situation) -> tuple[Tensor, Tensor]:
-        """(B, N) hours that each car stays at least, and needs at full power at most."""
-        draws = draw(situation.prospects, situation.elapsed, situation.delivered, _DRAWS)
-        place = min(max(round((1 - self.settings["caution"]) * _DRAWS), 1), _DRAWS)
-        stay, need = (values.kthvalue(place).values for values in (draws.stay, -draws.need))
-        return stay, -need / situation.power.clamp(min=1e-9)
-
     def _better_blocks(self, situation: Situation) -> Tensor | None:
         """(B, T) bool: the blocks that are worth waiting for."""
         settings, ahead = self.settings, situation.ahead
@@ -82,3 +75,11 @@ class Rule(Policy):
             price = ahead.price + self.prices.shift(ahead)
             return price < price[:, :1] - lower
         return None
+
+
+def cautious(situation: Situation, caution: float) -> tuple[Draws, Tensor, Tensor]:
+    """Draws, and by them (B, N) hours that each car stays at least, and charges at most."""
+    draws = draw(situation.prospects, situation.elapsed, situation.delivered, _DRAWS)
+    place = min(max(round((1 - caution) * _DRAWS), 1), _DRAWS)
+    stay, need = (values.kthvalue(place).values for values in (draws.stay, -draws.need))
+    return draws, stay, -need / situation.power.clamp(min=1e-9)

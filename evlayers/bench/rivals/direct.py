@@ -8,14 +8,14 @@ from evlayers.calibration.continuous.search import RULE_LADDERS, Ladders, Settin
 from evlayers.control.decision import Orders, Situation, lowest_cap
 from evlayers.control.newcomers import expected_load
 from evlayers.control.planner import Terms
-from evlayers.control.prospects import draw
+from evlayers.control.rules import cautious
 
 # The hours over which the choices of the rule `cheap_hours` are blurred, and its own settings.
 LADDERS: Ladders = {
     "blur": (0.1, 0.25, 0.5, 1.0),
     **{name: RULE_LADDERS[name] for name in ("caution", "margin", "cap")},
 }
-_DRAWS, _FEATURES = 20, 17
+_FEATURES = 17
 
 
 class PolicyNetwork(CappedPolicy):
@@ -55,10 +55,8 @@ class PolicyNetwork(CappedPolicy):
         """(B, N, F), and (B, N) hours to spare: of the whole stay, and of its cheaper blocks."""
         ahead, settings, drawing = situation.ahead, self.settings, situation.drawing
         power = situation.power.clamp(min=1e-9)
-        draws = draw(situation.prospects, situation.elapsed, situation.delivered, _DRAWS)
-        place = min(max(round((1 - settings["caution"]) * _DRAWS), 1), _DRAWS)
+        draws, stay, charging = cautious(situation, settings["caution"])
         needs = draws.need / power[..., None]
-        stay, charging = draws.stay.kthvalue(place).values, -(-needs).kthvalue(place).values
 
         hours = ahead.hours[:, None]
         there = (stay[..., None] - (hours.cumsum(-1) - hours)).clamp(min=0).minimum(hours)
