@@ -50,8 +50,7 @@ class Arena:
         self.terms, self._settings = grid.terms, grid.settings
         self.chosen: dict[str, Settings] = {}
         records = Records.of(run.config, *complete(run.config, sessions, prices))
-        days = trials(run.config, records, run.device)
-        self.training, self.validation, self.recent = days[-3:]
+        _, self.training, self.validation, self.recent = trials(run.config, records, run.device)
 
     def foresight(self, network: nn.Module | None = None) -> nn.Module:
         """A forecaster of stays and needs, fitted by likelihood on the training days.

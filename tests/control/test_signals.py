@@ -124,6 +124,7 @@ def test_past_days_are_replayed_under_the_seasons_to_come():
     tariff = {"price": 0.1, "periods": [{"months": [5], "price": 0.25}]}
     demand = [{"price": 1.0, "per": "month", "months": [2]}]
     settings = sites.config(tariff=tariff, bill={"demand": demand, "fee_per_kwh": 0})
-    february = trials(settings, Records.of(settings, *sites.data()), CPU)[1]
+    *_, recent = trials(settings, Records.of(settings, *sites.data()), CPU)
+    february = recent.timeline
     assert february.conditions.price[february.steps] == pytest.approx(0.25)
     assert not february.conditions.calendar.active[february.steps].any()

@@ -64,7 +64,7 @@ def train_control(
     assert config.control is not None
     progress("reading the past", 0, 1)
     records = Records.of(config, sessions, prices)
-    split, _, training, validation, recent = trials(config, records, device)
+    split, training, validation, recent = trials(config, records, device)
     criterion = training.criterion
     progress("reading the past", 1, 1)
     if resume is None:
@@ -112,8 +112,8 @@ def train_control(
 
 def trials(
     config: Config, records: Records, device: torch.device
-) -> tuple[Split, Timeline, Trial, Trial, Trial]:
-    """The split, all days before the test, and of them the training, validation and latest days.
+) -> tuple[Split, Trial, Trial, Trial]:
+    """The split, and of the days before the test the training, validation and latest ones.
 
     They are replayed under the seasons of three months later, since that is what is to come.
     """
@@ -129,7 +129,7 @@ def trials(
             f"days, from {split.validation_from}; give a longer history or change [split]"
         )
     validation, recent = (Trial(part, criterion, device) for part in (parts[1], latest))
-    return split, past, Trial(parts[0], criterion, device, _TRAINING_HOURS), validation, recent
+    return split, Trial(parts[0], criterion, device, _TRAINING_HOURS), validation, recent
 
 
 class WindowTask:
