@@ -13,6 +13,7 @@ from evlayers.calibration.continuous.search import PLAN_LADDERS, Ladders, Settin
 from evlayers.control.decision import Policy
 from evlayers.control.planner import Planner
 from evlayers.control.rules import Rule
+from evlayers.seeding import seeded
 
 Method = Callable[[Arena], Policy]
 
@@ -90,8 +91,7 @@ def network(arena: Arena) -> Policy:
     config = arena.config
 
     def build(settings: Settings) -> Policy:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(config.training.seed)
+        with seeded(config.training.seed):
             return direct.PolicyNetwork(arena.foresight(), settings, arena.terms)
 
     settings = _settings(arena, "cheap_hours") | {"blur": 0.25}

@@ -31,6 +31,7 @@ from evlayers.control.rules import RULES, Rule
 from evlayers.control.windows import cut
 from evlayers.errors import InputError
 from evlayers.files import replacing
+from evlayers.seeding import seeded
 
 USUAL = (*METHODS, "learned")
 _TRAINED = (*RULES, "declared", "grid", "learned")
@@ -102,8 +103,7 @@ class _Bench:
             return Attempt(*self._done["attempts"][key])
         if method := entry or METHODS.get(name):
             arena, before = self._arena(seed), set(self.chosen)
-            with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(seed)
+            with seeded(seed):
                 began = time.process_time()
                 policy = checked(name, method(arena))
             found = self.test(policy, time.process_time() - began)

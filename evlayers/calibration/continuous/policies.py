@@ -19,6 +19,7 @@ from evlayers.control.planner import Planner, Terms
 from evlayers.control.price_outlook import PriceFit
 from evlayers.control.prospects import Declarations, Foresight
 from evlayers.control.rules import RULES, Rule
+from evlayers.seeding import seeded
 
 # One believed visit, spread a little, needs few scenarios.
 _DECLARED_SCENARIOS = 3
@@ -49,8 +50,7 @@ def build_policy(
         prices,
         torch.zeros(SHAPE, dtype=torch.float64) if newcomers is None else newcomers,
     )
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(config.training.seed)
+    with seeded(config.training.seed):
         return Planner(Declarations() if believes else foresight, settings, terms)
 
 
@@ -79,7 +79,7 @@ def load_operation(
     policies, prices = {}, PriceFit(**facts["prices"])
     newcomers = tensors["learned.newcomers"]
     for name, settings in facts["settings"].items():
-        with torch.random.fork_rng(devices=[]):
+        with seeded(config.training.seed):
             foresight = Foresight(config.model.hidden_units)
         policies[name] = build_policy(config, name, settings, foresight, prices, newcomers)
         policies[name].to(device).load_state_dict(section(name, tensors))

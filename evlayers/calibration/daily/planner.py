@@ -13,6 +13,7 @@ from evlayers.data.features import DAY_FEATURES, VEHICLE_FEATURES
 from evlayers.days import Days
 from evlayers.layer import ChargingLayer
 from evlayers.plan import Costs, Plan
+from evlayers.seeding import seeded
 from evlayers.sets.parameters import Context
 from evlayers.sets.presence import Shifts
 
@@ -49,8 +50,7 @@ class Planner(nn.Module):
         self.corrections, self.tops_up = nn.ModuleDict(), model.top_up
         self._margin = model.top_up_margin
         if learning:
-            with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(config.training.seed)
+            with seeded(config.training.seed):
                 self._prepare_learning(config)
 
     @classmethod
