@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor, nn
 
 from evlayers.calibration.continuous.fitting import fit_foresight
@@ -19,8 +18,10 @@ from evlayers.calibration.progress import quiet
 from evlayers.calibration.saved.run import Run
 from evlayers.control.decision import Policy
 from evlayers.control.planner import Planner
+from evlayers.control.prospects import Foresight
 from evlayers.data.readers import Prices, Sessions
 from evlayers.errors import InputError
+from evlayers.seeding import seeded
 
 Some = TypeVar("Some", bound=Policy)
 Loss = Callable[[Tally], Tensor]
@@ -55,18 +56,27 @@ class Arena:
     def foresight(self, network: nn.Module | None = None) -> nn.Module:
         """A forecaster of stays and needs, fitted by likelihood on the training days.
 
-        `network` takes the place of the usual one: from 32 features of a past visit that resembles
+        `network` takes the place of the usual one: from 40 features of a past visit that resembles
         this one to 7 corrections, on the last axis and in float32. Zeros correct nothing.
         """
         if network is None:
-            return deepcopy(self.policies["least_laxity"].foresight)
-        days, seed = self.training.timeline, self.config.training.seed
-        return fit_foresight(days, 0, seed, self.device, deepcopy(network))[1]
+            return deepcopy(self._usual)
+        start = Foresight(0)
+        start.network = network
+        return self._fitted(start)
+
+    @cached_property
+    def _usual(self) -> Foresight:
+        """The run's rules will not do: theirs has seen the validation days."""
+        return self._fitted(self.policies["grid"].foresight)  # type: ignore[arg-type]
+
+    def _fitted(self, start: Foresight) -> Foresight:
+        start = deepcopy(start).to(self.device)
+        return fit_foresight(start, self.config.training.seed, self.training.timeline)
 
     def planner(self, foresight: nn.Module, settings: Mapping[str, float] | None = None) -> Planner:
         """The robust re-planner on this forecaster, by default with the settings of `grid`."""
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.config.training.seed)
+        with seeded(self.config.training.seed):
             found = Planner(foresight, self._settings | dict(settings or {}), self.terms)
         return found.to(self.device)
 

@@ -26,8 +26,8 @@ class Adam:
         self._moments = [each for _, moments in self._groups for each in moments]
 
     @torch.no_grad()
-    def step(self) -> None:
-        """Every parameter must have a gradient."""
+    def step(self, pace: float = 1.0) -> None:
+        """At `pace` times the rates. Every parameter must have a gradient."""
         for (parameters, rate, decay), moments in self._groups:
             means, squares, steps = (
                 [each[name] for each in moments] for name in ("exp_avg", "exp_avg_sq", "step")
@@ -38,7 +38,7 @@ class Adam:
                 foreach=True,
                 amsgrad=False,
                 maximize=False,
-                lr=rate,
+                lr=pace * rate,
                 weight_decay=decay,
                 beta1=0.8,
                 beta2=0.99,

@@ -10,13 +10,16 @@ from pydantic import Field, field_validator
 from evlayers.config.schema import Count, NonNegative, Number, Positive, Table
 from evlayers.data.readers.tariff import Hours
 
-# Defaults of [training] beside [control], where few days decide a bill and gradients are noisier.
-CONTROL_TRAINING = {
-    "epochs": 10,
-    "learning_rate": 0.03,
-    "network_learning_rate": 0.007,
-    "weight_decay": 0.7,
-    "averaging": 0.9,
+# Defaults beside [control], where few days decide a bill and gradients are noisier.
+CONTROL_DEFAULTS = {
+    "model": {"hidden_units": 32},
+    "training": {
+        "epochs": 10,
+        "learning_rate": 0.03,
+        "network_learning_rate": 0.007,
+        "weight_decay": 0.7,
+        "averaging": 0.9,
+    },
 }
 
 

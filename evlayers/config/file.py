@@ -13,7 +13,7 @@ from typing import Any, Self
 from pydantic import ValidationError, model_validator
 
 from evlayers.config import tables
-from evlayers.config.control_tables import CONTROL_TRAINING, BillTable, ControlTable
+from evlayers.config.control_tables import CONTROL_DEFAULTS, BillTable, ControlTable
 from evlayers.config.data_tables import (
     BuildingTable,
     EmissionsTable,
@@ -100,7 +100,7 @@ class Config(Table):
     @classmethod
     def _with_defaults_of_control(cls, values: Any) -> Any:
         if isinstance(values, Mapping) and values.get("control") is not None:
-            return _merged({"training": CONTROL_TRAINING}, values)
+            return _merged(CONTROL_DEFAULTS, values)
         return values
 
     @model_validator(mode="after")

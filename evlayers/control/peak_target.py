@@ -19,6 +19,8 @@ _WEEK = 7 * 24
 _MOST_VISITS = 4000
 # A trend is fitted to between these numbers of weeks, and followed at most at this rate a week.
 _TREND_WEEKS, _MOST_GROWTH = (5, 9), 0.11
+# Growth seldom keeps its pace, and a target that is too high is paid for in full.
+_DAMPING = 0.5
 RECALLED_HOURS = (_TREND_WEEKS[1] + 1) * _WEEK
 # One review's targets: for each weekday and charge, the building's own peak, the kW above it,
 # and the spread of a fleet's load of that size, which grows as its square root.
@@ -121,7 +123,7 @@ def review(
     np.maximum.at(floor, peak, building[:, None])
     targets[..., FLOOR] = floor[which]
     # Weeks from the middle of those replayed to that of the next ones.
-    lead = (weeks + (calendar.left[at] / _WEEK).clip(max=5)) / 2
+    lead = _DAMPING * (weeks + (calendar.left[at] / _WEEK).clip(max=5)) / 2
     above = (best.peaks - floor[:-1]).clip(0)[which]
     targets[..., ABOVE] = above * np.exp(growth(ended, now) * lead)
     targets[..., SPREAD] = np.sqrt(targets[..., ABOVE] * cars.power.mean())

@@ -20,6 +20,7 @@ _DECLARED_SCALE = 0.02
 _USUAL_TRUST = 0.3  # the share of a change in declarations that the outcome follows
 # Steps of the two sequences that spread draws evenly over the bumps' quantiles.
 _STRIDES = (0.7548776662466927, 0.5698402909980532)
+_FINER = 4  # points that stand behind each draw
 _LONGEST = 7.0  # log(1 + x): beyond any stay and any battery
 
 
@@ -43,7 +44,7 @@ class Foresight(nn.Module):
         nn.init.zeros_(last.weight)
         nn.init.zeros_(last.bias)
         first = [nn.Linear(memory.COLUMNS, hidden), nn.Tanh()] if hidden else []
-        self.network = nn.Sequential(*first, last)
+        self.network: nn.Module = nn.Sequential(*first, last)
 
     def forward(self, analogues: Tensor) -> Tensor:
         visits, prior = analogues[..., :2], analogues[..., memory.LOG_WEIGHT, None]
@@ -89,6 +90,17 @@ def draw(prospects: Tensor, elapsed: Tensor, delivered: Tensor, count: int) -> D
         delivered: (...) kWh.
         count: `K`.
     """
+    # So few points would miss a rare early departure, or double it. So each draw is the mean of a
+    # slice of many stays, and of a slice of many needs; one of the points tells which go together.
+    points = _points(prospects, elapsed, delivered, _FINER * count)
+    order = points.stay.argsort(dim=-1, stable=True)
+    stay, need, weights = (each.gather(-1, order).unflatten(-1, (count, _FINER)) for each in points)
+    needs = points.need.sort(-1).values.unflatten(-1, (count, _FINER)).mean(-1)
+    ranks = need[..., _FINER // 2].argsort(dim=-1, stable=True).argsort(-1)
+    return Draws(stay.mean(-1), needs.gather(-1, ranks), weights.sum(-1))
+
+
+def _points(prospects: Tensor, elapsed: Tensor, delivered: Tensor, count: int) -> Draws:
     so_far = torch.stack([elapsed, delivered], -1).clamp(min=0).unsqueeze(-2)
     centre, scale = prospects[..., _CENTRE], prospects[..., _SCALE]
     beyond = logsigmoid((centre - so_far.log1p()) / scale)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from evlayers.data import habits
 from evlayers.data.clock import is_weekend
 from evlayers.data.forecast import DEFAULT_ENERGY_KWH, DEFAULT_STAY_HOURS
 
@@ -17,7 +18,7 @@ OWN, OTHERS = 28, 19
 _OWN_POOL, _SITE_POOL = 150, 800
 # The columns of `Memory.analogues`. The first five are read by name, and all by the network.
 STAY, NEED, LOG_WEIGHT, DECLARED_STAY_GAP, DECLARED_NEED_GAP = range(5)
-COLUMNS = 32
+COLUMNS = 32 + habits.FEATURES
 ABSENT = -40.0  # the log-weight of padding
 _RECENCY = 0.97
 _CLOCK_BANDWIDTH_HOURS = 2.0
@@ -84,6 +85,7 @@ class Memory:
         own_weights = self._likeness(arrival, own) * _RECENCY ** np.arange(len(own))
         chosen = np.argsort(-own_weights, kind="stable")[:OWN]
         site = self._latest()
+        rates = habits.leaving_rates(arrival.local, self._times(site), self._times(own))
         site = site[np.argsort(-self._likeness(arrival, site), kind="stable")[:OTHERS]]
         past = self._rows[np.concatenate([own[chosen], site])]
         visits = self._moved(arrival, past)
@@ -104,12 +106,14 @@ class Memory:
         rows[1 : 1 + len(chosen), 11], rows[1 : 1 + len(chosen), 12] = 1, np.log1p(chosen) / 3
         weight = np.concatenate(weights)
         rows[:, LOG_WEIGHT] = np.log(weight / weight.sum())
-        leaves = arrival.local + np.expm1(rows[:, STAY].astype(float))
+        stays = np.expm1(rows[:, STAY].astype(float))
+        leaves = arrival.local + stays
         rows[:, 14:16], rows[:, 16] = _on_circle(leaves), is_weekend(leaves)
         centre = weight @ rows[:, :2] / weight.sum()
         rows[:, 17:19] = np.abs(rows[:, :2] - centre)
         rows[:, 19:21] = np.abs(np.nan_to_num(rows[:, :2] - declared))
-        rows[:, 21:] = self._of_the_arrival(arrival, own, declares)
+        rows[:, 21:32] = self._of_the_arrival(arrival, own, declares)
+        rows[:, 32:] = habits.describe(arrival.local, rates, stays, weight / weight.sum())
         return found
 
     def to_state(self) -> dict[str, Any]:
@@ -140,6 +144,11 @@ class Memory:
 
     def _latest(self) -> np.ndarray:
         return np.arange(self._count - 1, max(self._count - _SITE_POOL, 0) - 1, -1)
+
+    def _times(self, rows: np.ndarray) -> np.ndarray:
+        """(n, 2) the local arrival, and the stay."""
+        past = self._rows[rows]
+        return np.column_stack([past[:, _LOCAL], past[:, _GO] - past[:, _COME]])
 
     def _pause(self, arrival: Arrival) -> float:
         """`log(1 + days)` since the driver last left; NaN for a new one."""

@@ -96,7 +96,8 @@ def learned(run: Run) -> Markup:
     caption = "Networks also weigh each past visit, for the car at hand and as its stay goes on."
     return section(
         "What training learned",
-        "A search sets out from plain forecasts; training goes on from there, on realised cost.",
+        "A search sets out from plain forecasts. Training fits them by likelihood, and goes on "
+        "from there on realised cost.",
         tag(
             "div",
             figure("Settings", _table(["", "grid", "learned"], rows), caption=caption),

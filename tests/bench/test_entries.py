@@ -53,7 +53,7 @@ def test_an_entrant_needs_a_name_and_a_kind_of_its_own(arena):
 
 def test_a_network_and_a_loss_of_ones_own_are_trained(arena):
     torch.manual_seed(0)
-    network, batches = nn.Linear(32, 7), []
+    network, batches = nn.Linear(40, 7), []
     before = network.weight.detach().clone()
     foresight = arena.foresight(network)
     assert network.weight.equal(before) and not foresight.network.weight.equal(before)

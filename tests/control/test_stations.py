@@ -34,7 +34,9 @@ def cost(line, name):
 )
 def test_under_circuits_the_controller_costs_what_the_evaluation_says(name, pilots):
     settings, (sessions, prices) = sites.config(site=sites.wired(**pilots)), sites.data()
-    line, controller = sites.timeline(settings, **DAYS), ev.Controller(sites.moved(settings), name)
+    # All ten test days: in three, one driver who leaves short moves the cost by several per cent.
+    line = sites.timeline(settings, first=DAYS["first"])
+    controller = ev.Controller(sites.moved(settings), name)
     energy, got = sites.drive(controller, line, sessions.frame, prices)
     claimed, course = cost(line, name)
     assert ledger(line, Course(energy, got, 0 * energy)).cost.sum() == pytest.approx(claimed, 0.03)

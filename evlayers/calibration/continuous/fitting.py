@@ -1,49 +1,48 @@
 """What is fitted by statistics before a planner learns from its costs."""
 
 from copy import deepcopy
-from typing import Any
 
 import numpy as np
 import torch
 
+from evlayers.calibration.adam import Adam, Group
 from evlayers.control.price_outlook import ECHOES, PriceFit, echoes
 from evlayers.control.prospects import Foresight, log_likelihood
 from evlayers.control.timeline import Timeline
 
-# Strong decay: a site has a few thousand visits, and narrow forecasts leave drivers short.
-_STEPS, _BATCH, _RATE, _DECAY = 200, 256, 0.01, 1.5
+_STEPS, _BATCH, _RATE, _DECAY = 500, 256, 0.01, 1.0
+# Fewer steps for a short log, which a network would soon know by heart.
+_VISITS_A_STEP = 3
 _PRICE_TIMES, _PRICE_BLOCKS, _PRICE_RIDGE = 30_000, 10, 30.0
 
 
-def fit_foresight(
-    timeline: Timeline, hidden: int, seed: int, device: torch.device, own: Any = None
-) -> tuple[Foresight, Foresight]:
-    """A foresight that keeps the analogues' own weights, and one fitted by likelihood.
-
-    `own` is a network to take the place of the usual one.
-    """
-    cars = timeline.cars
-    visits = np.flatnonzero(~timeline.booking)
-    outcomes = np.column_stack([cars.go - cars.come, cars.need])
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        plain = Foresight(hidden).to(device)
-    if own is not None:
-        plain.network = own.to(device)
-    fitted, random = deepcopy(plain), np.random.default_rng(seed)
-    optimiser = torch.optim.AdamW(fitted.parameters(), _RATE, weight_decay=_DECAY)
-    steps = min(_STEPS, len(visits) // 4)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0.02, max(steps, 1))
-    for rows in random.choice(visits, (steps, _BATCH)):
-        analogues, seen = (
-            torch.as_tensor(x[rows], device=device) for x in (timeline.analogues, outcomes)
-        )
-        optimiser.zero_grad()
-        (-log_likelihood(fitted(analogues), seen).mean()).backward()
-        optimiser.step()
-        schedule.step()
+def fit_foresight(start: Foresight, seed: int, *timelines: Timeline) -> Foresight:
+    """A copy of `start`, fitted by likelihood to the visits of `timelines`."""
+    fitted, random = deepcopy(start), np.random.default_rng(seed)
+    parameters: list[torch.Tensor] = [each for each in fitted.parameters() if each.requires_grad]
+    if not parameters:
+        return fitted
+    analogues, outcomes = (
+        torch.as_tensor(np.concatenate(parts), device=parameters[0].device)
+        for parts in zip(*map(_visits, timelines), strict=True)
+    )
+    optimiser = Adam([Group(parameters, _RATE, _DECAY)])
+    steps = min(_STEPS, len(outcomes) // _VISITS_A_STEP)
+    batches = torch.as_tensor(random.choice(len(outcomes), (steps, _BATCH)), device=outcomes.device)
+    for done, rows in enumerate(batches):
+        loss = -log_likelihood(fitted(analogues[rows]), outcomes[rows]).mean()
+        gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.grad = gradient
+        optimiser.step(1 - done / steps)
     fitted.zero_grad()
-    return plain, fitted
+    return fitted
+
+
+def _visits(timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
+    """Their analogues, and (n, 2) the hours and kWh that they came to."""
+    cars = timeline.cars.where(~timeline.booking)
+    return timeline.analogues[~timeline.booking], np.column_stack([cars.go - cars.come, cars.need])
 
 
 def fit_prices(timeline: Timeline) -> PriceFit:

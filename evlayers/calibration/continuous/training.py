@@ -41,6 +41,7 @@ from evlayers.data.history import History, in_order
 from evlayers.data.readers import Prices, Sessions
 from evlayers.data.readers.tariff import Hours
 from evlayers.errors import InputError
+from evlayers.seeding import seeded
 
 # The first days, at most this many and this share, serve only as a past for the others.
 _WARM_UP_DAYS, _WARM_UP_SHARE = 14, 0.2
@@ -73,17 +74,19 @@ def train_control(
     past = training.timeline
     unbooked = past.cars.where(~np.isin(past.rows, past.rows[past.booking]))
     fits = fit_prices(past), usual_load(unbooked, past.facility.clock)
-    plain, fitted = fit_foresight(past, config.model.hidden_units, config.training.seed, device)
+    seed = config.training.seed
+    with seeded(seed):
+        plain = Foresight(config.model.hidden_units).to(device)
+    fitted = fit_foresight(plain, seed, past)
 
-    def build(name: str, settings: Settings, foresight: Foresight | None = None) -> Policy:
-        foresight = foresight or (fitted if name in RULES else plain)
+    def build(name: str, settings: Settings, foresight: Foresight = fitted) -> Policy:
+        foresight = plain if name == "grid" else foresight
         return build_policy(config, name, settings, deepcopy(foresight), *fits).to(device)
 
     settings = resume[0]["tuned"] if resume else _tune(build, recent, any(fits[0]), progress)
-    policies = {name: build(name, each) for name, each in settings.items()}
-    grid, learner = policies["grid"], build("grid", settings["grid"], fitted)
-    learner = grid if validation.prefers(grid, learner) else learner
-    trainer = Trainer(learner, WindowTask(training, validation), criterion)
+    grid, start = (build(name, settings["grid"]) for name in ("grid", "learned"))
+    start = grid if validation.prefers(grid, start) else start
+    trainer = Trainer(start, WindowTask(training, validation), criterion)
     if resume is not None:
         trainer.load_state(*resume)
     trainer.finish(progress, checkpoint, made_from | {"tuned": settings})
@@ -95,8 +98,12 @@ def train_control(
         )
 
     # The best of many epochs is ahead by luck alone, unless it is ahead by far.
-    holds = validation.prefers(trainer.best, grid)
-    policies["learned"] = trainer.best if holds else deepcopy(grid)
+    holds = trainer.best_epoch > 0 and validation.prefers(trainer.best, start)
+    # All is chosen now, so the validation days, which are the latest, can be learned from too.
+    latest = fit_foresight(plain, seed, past, validation.timeline)
+    policies = {name: build(name, each, latest) for name, each in settings.items()}
+    refitted = build("grid" if start is grid else "learned", settings["grid"], latest)
+    policies["learned"] = trainer.best if holds else refitted
     history = History.of(sessions, prices)
     visits = in_order(records.log[[*history.visits, "station"]])
     operation = Operation(
