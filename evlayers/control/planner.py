@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from evlayers.backends.problem import Problem
 from evlayers.control.decision import LATE_HOURS, Orders, Policy, Situation, aimed, lowest_cap
+from evlayers.control.draws import Draws, draw
 from evlayers.control.newcomers import expected_load, leaving_room
 from evlayers.control.price_outlook import PriceFit, PriceOutlook
-from evlayers.control.prospects import Draws, draw
 from evlayers.control.rules import Rule
 from evlayers.days import Days
 from evlayers.layer import ChargingLayer
@@ -164,7 +164,7 @@ class Planner(Policy):
     ) -> "_Blocks":
         ahead, known = situation.ahead, situation.drawing | situation.booked
         draws = draw(
-            situation.prospects, situation.elapsed, situation.delivered, self.terms.scenarios
+            situation.prospects, situation.elapsed, situation.delivered, self.terms.scenarios, known
         )
         need = draws.need * (values["need"] * known[..., None])
         weights = self._weights(situation, draws, cap[:, 0], values["gamma"])

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from evlayers.control.decision import Orders, Policy, Situation, aimed
+from evlayers.control.draws import Draws, draw
 from evlayers.control.price_outlook import PriceFit
-from evlayers.control.prospects import Draws, draw
 
 _DRAWS = 20
 # Each rule's settings, where a search starts. `cap` is the margin on the peak target, and `caution`
@@ -79,7 +79,9 @@ class Rule(Policy):
 
 def cautious(situation: Situation, caution: float) -> tuple[Draws, Tensor, Tensor]:
     """Draws, and by them (B, N) hours that each car stays at least, and charges at most."""
-    draws = draw(situation.prospects, situation.elapsed, situation.delivered, _DRAWS)
+    draws = draw(
+        situation.prospects, situation.elapsed, situation.delivered, _DRAWS, situation.drawing
+    )
     place = min(max(round((1 - caution) * _DRAWS), 1), _DRAWS)
     stay, need = (values.kthvalue(place).values for values in (draws.stay, -draws.need))
     return draws, stay, -need / situation.power.clamp(min=1e-9)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 import evlayers as ev
 from evlayers import kernels
+from evlayers.control.draws import draw
 from evlayers.control.replanning import revise
 from evlayers.data.outlook import Outlook, stay_presence
 
@@ -99,6 +100,13 @@ def _expectations(numbers: Tensor) -> list[Tensor]:
     return list(outlook.expect(ev.Progress(9, 15 * numbers[4], came < 9, came < 2, arrival=came)))
 
 
+def _visits(numbers: Tensor) -> list[Tensor]:
+    prospects = _scattered(3, 12, 9, 5).to(numbers.device) * numbers.new_tensor([3, 3, 1, 1, 2])
+    elapsed, delivered = 4 * numbers[:2].detach()
+    found = draw(prospects, elapsed, delivered, 8)
+    return [numbers[2, ..., None] * each for each in found]
+
+
 def _rules(numbers: Tensor) -> list[Tensor]:
     days, costs = sample_days(3, 12, 12).to(numbers.device), ev.Costs()
     ranked = ev.operators.least_laxity(days, days, costs, 9.0).power
@@ -121,6 +129,7 @@ _CASES = {
     "robust plans": _robust_plans,
     "plans under circuits": _wired_plans,
     "expected stays": _expectations,
+    "drawn visits": _visits,
     "rules": _rules,
     "revised days": _revised_days,
 }

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from evlayers.control.prospects import draw
+from evlayers.control.draws import draw
 from evlayers.data import habits
 
 MONDAY = 4 * 24.0  # hours from a Thursday, as the local clock counts them

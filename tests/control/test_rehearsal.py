@@ -13,10 +13,11 @@ from evlayers.calibration.continuous.policies import build_policy
 from evlayers.calibration.continuous.search import Trial
 from evlayers.calibration.criterion import Criterion, Tally
 from evlayers.control import rehearsal
+from evlayers.control.draws import draw
 from evlayers.control.newcomers import SHAPE
 from evlayers.control.planner import SETTINGS
 from evlayers.control.price_outlook import ECHOES, PriceFit
-from evlayers.control.prospects import Foresight, draw, log_likelihood
+from evlayers.control.prospects import Foresight, log_likelihood
 from evlayers.control.rules import RULES, Rule
 from evlayers.control.windows import cut
 from evlayers.data.signal import Signal

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 import evlayers as ev
 from evlayers import kernels
+from evlayers.control.draws import draw
 from evlayers.control.replanning import revise
 from evlayers.data.outlook import Outlook
 from evlayers.sets.presence.shifting import shifted
@@ -65,6 +66,26 @@ def test_shifted_stays(agree, first_step, whole):
             extended.round(),
         )
     agree("shifts", lambda *hours: [shifted(days, *hours)], late, extended)
+
+
+@pytest.mark.parametrize(("bumps", "count"), [(1, 3), (48, 1), (48, 16), (7, 256)])
+@pytest.mark.parametrize("so_far", [0.0, 10.0, 300.0])
+def test_draws(agree, bumps, count, so_far):
+    prospects = uniform(0, 3, 50, bumps, 5) * tensor([3, 4, 0.5, 0.5, -6]) + 0.02
+    among = uniform(2, 3, 50) < 0.7
+
+    def drawn(factor):
+        return [factor * x for x in draw(prospects, *so_far * uniform(1, 2, 3, 50), count, among)]
+
+    agree("draws", drawn, tensor([1]))
+
+
+@pytest.mark.parametrize("column", range(5))
+def test_a_forecast_that_is_not_a_number_gives_draws_that_are_not(column):
+    prospects = uniform(0, 2, 6, 5)
+    prospects[0, :, column] = math.nan
+    found = draw(prospects, *uniform(1, 2, 2), 4)
+    assert (found.stay + found.need).isnan().any(1).tolist() == [True, False]
 
 
 @pytest.mark.parametrize("step", [0, 9, 30])

@@ -5,6 +5,7 @@
 //
 // A third, `Word fast_bytes() const`, may ask for shared memory; `run` must do with less.
 #include "beliefs.h"
+#include "draws.h"
 #include "live_features.h"
 #include "replay.h"
 #include "rule.h"
@@ -16,6 +17,7 @@
   ENTRY(solver, Solver) \
   ENTRY(replay, Replay) \
   ENTRY(shifts, Shifts) \
+  ENTRY(draws, Draws)   \
   ENTRY(beliefs, Beliefs) ENTRY(rule, Rule) ENTRY(top_up, TopUp) ENTRY(features, Features)
 
 template <class Kernel>
