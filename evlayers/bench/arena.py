@@ -98,8 +98,6 @@ class Arena:
             return build(dict(items)).to(self.device)
 
         if name not in self.chosen:
-            if not self.training.timeline.facility.bill.charges:
-                ladders = {key: rungs for key, rungs in ladders.items() if key != "cap"}
             self.chosen[name] = climb(
                 lambda settings: built(tuple(settings.items())),
                 start,

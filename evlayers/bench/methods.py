@@ -9,7 +9,7 @@ from torch import Tensor
 
 from evlayers.bench.arena import Arena, Some
 from evlayers.bench.rivals import conformal, direct, linear, surrogates
-from evlayers.calibration.continuous.search import PLAN_LADDERS, Ladders, Settings
+from evlayers.calibration.continuous.search import Ladders, Settings, plan_ladders
 from evlayers.control.decision import Policy
 from evlayers.control.planner import Planner
 from evlayers.control.rules import Rule
@@ -34,7 +34,9 @@ def rule(arena: Arena) -> Policy:
 def two_stage(arena: Arena) -> Planner:
     """The robust planner on a forecaster fitted by likelihood."""
     build = partial(arena.planner, arena.foresight())
-    return arena.search("two_stage", build, _settings(arena, "grid"), _plan_ladders(arena))
+    return arena.search(
+        "two_stage", build, _settings(arena, "grid"), plan_ladders(arena.terms.prices)
+    )
 
 
 def two_stage_conformal(arena: Arena) -> Policy:
@@ -45,7 +47,9 @@ def two_stage_conformal(arena: Arena) -> Policy:
         return arena.planner(sized(settings["coverage"]), settings)
 
     start = two_stage(arena).settings | {"coverage": 0.8}
-    return arena.search("conformal", build, start, {"coverage": _COVERAGES, **_plan_ladders(arena)})
+    return arena.search(
+        "conformal", build, start, {"coverage": _COVERAGES, **plan_ladders(arena.terms.prices)}
+    )
 
 
 def end_to_end(arena: Arena) -> Policy:
@@ -137,11 +141,6 @@ def _if_it_holds(arena: Arena, trained: Some, start: Some) -> Some:
 
 def _settings(arena: Arena, policy: str) -> Settings:
     return dict(arena.policies[policy].settings)  # type: ignore[arg-type]
-
-
-def _plan_ladders(arena: Arena) -> Ladders:
-    doubtful = any(arena.terms.prices)
-    return {name: rungs for name, rungs in PLAN_LADDERS.items() if doubtful or name != "rho"}
 
 
 METHODS: dict[str, Method] = {

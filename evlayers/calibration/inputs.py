@@ -65,7 +65,7 @@ def complete(
             raise InputError(f"{name} is a {type(given).__name__}; read it with read_{name} first")
     if sessions is None:
         sessions = _sessions(config, outcomes)
-        _tell(sessions.warnings)
+        warn_of(sessions.warnings)
     if prices is None and config.tariff is not None:
         times = sessions.frame[["arrival", "declared_arrival", "date"]]
         dates = pd.concat([times[name].dt.tz_localize(None) for name in times]).dropna()
@@ -74,7 +74,7 @@ def complete(
         prices = config.tariff.prices(first, last, config.site.timezone)
     if prices is None:
         prices = _prices(config)
-        _tell(prices.warnings)
+        warn_of(prices.warnings)
     return sessions, prices
 
 
@@ -100,7 +100,7 @@ def site_days(
         outcomes=outcomes,
         under_way=under_way,
     )
-    _tell(days.notes)
+    warn_of(days.notes)
     return days
 
 
@@ -148,6 +148,6 @@ def _prices(config: Config) -> Prices:
     return read_prices(config.prices.paths, config.prices, site_timezone=config.site.timezone)
 
 
-def _tell(messages: tuple[str, ...] | list[str]) -> None:
+def warn_of(messages: tuple[str, ...] | list[str]) -> None:
     for message in messages:
         warnings.warn(message, stacklevel=3)

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from evlayers.control.price_outlook import middles
 from evlayers.data.clock import Clock
 from evlayers.simulation.conditions import Ahead
 from evlayers.simulation.foreknown import Cars
@@ -28,7 +29,7 @@ def usual_load(cars: Cars, clock: Clock) -> Tensor:
 
 def expected_load(table: Tensor, ahead: Ahead[Tensor]) -> Tensor:
     """(B, T) kW. None in the first block, as a car that plugs in brings a new decision."""
-    hours = (ahead.hours.cumsum(1) - ahead.hours / 2)[:, 1:].long().clamp(max=SHAPE[1] - 1)
+    hours = middles(ahead.hours)[:, 1:].long().clamp(max=SHAPE[1] - 1)
     return torch.nn.functional.pad(table[(2 * ahead.clock[:, :1]).long(), hours], (1, 0))
 
 

@@ -198,7 +198,7 @@ class Planner(Policy):
     ) -> dict[str, Any]:
         """The fields of `Days` that hold the load to `cap` (B, T), or make it pay for more."""
         ahead = situation.ahead
-        later = -((ahead.hours - ahead.hours.cumsum(1)) / _OVERBOOKING_HOURS).expm1() * overbooking
+        later = overbooked(ahead.hours, overbooking)
 
         def widened(kw: Tensor) -> Tensor:
             return kw + later * (kw - ahead.building).clamp(min=0)
@@ -242,6 +242,11 @@ class Planner(Policy):
         features = torch.stack(torch.broadcast_tensors(*columns), -1).detach().float()
         weights = (draws.weights.log() + self.live(features).squeeze(-1)).softmax(-1)
         return tilted(weights, hardness.detach(), gamma)
+
+
+def overbooked(hours: Tensor, most: Tensor | float) -> Tensor:
+    """(B, T) the share by which offers may pass the cap: none now, and up to `most` later."""
+    return -((hours - hours.cumsum(1)) / _OVERBOOKING_HOURS).expm1() * most
 
 
 class _Blocks(Days):

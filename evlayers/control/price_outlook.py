@@ -41,7 +41,7 @@ def echoes(surprises: Tensor, hours: Tensor, spread: float) -> Tensor:
     seen = torch.stack([surprises[:, -1], surprises.mean(1)], 1)
     inner = [seen.clamp(-spread * bound, spread * bound) for bound in _LAYERS]
     layers = torch.stack([torch.zeros_like(seen), *inner, seen], -1).diff().flatten(1)
-    fading = (_middles(hours)[..., None] / -hours.new_tensor(_FADING_HOURS)).exp()
+    fading = (middles(hours)[..., None] / -hours.new_tensor(_FADING_HOURS)).exp()
     return (layers[:, None, :, None] * fading[:, :, None]).flatten(2)
 
 
@@ -75,12 +75,13 @@ class PriceOutlook(nn.Module):
         variance = fit.guessed**2 * ahead.guessed
         if fit.realised:
             shift, (unrest, onset) = fit.shift(ahead, 0.2 * self.echo_raw), self.doubt_raw.exp()
-            set_in = -(_middles(ahead.hours) / -onset).expm1()
+            set_in = -(middles(ahead.hours) / -onset).expm1()
             centre = centre + shift
             variance = variance + fit.realised**2 * set_in + (unrest * shift) ** 2
         diagonal = rho * self.shape_raw[hour].exp() * variance.sqrt() * ahead.hours
         return centre, PriceErrors(diagonal.diag_embed(), UnitBall())
 
 
-def _middles(hours: Tensor) -> Tensor:
+def middles(hours: Tensor) -> Tensor:
+    """(B, T) hours until the middle of each block."""
     return hours.cumsum(1) - hours / 2

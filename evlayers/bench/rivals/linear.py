@@ -24,7 +24,7 @@ from evlayers.calibration.continuous.search import PLAN_LADDERS, Settings
 from evlayers.control.decision import Orders, Situation, lowest_cap
 from evlayers.control.newcomers import expected_load, leaving_room
 from evlayers.control.planner import SETTINGS as PLAN_SETTINGS
-from evlayers.control.planner import Terms
+from evlayers.control.planner import Terms, overbooked
 from evlayers.errors import SolveError
 
 # They mean what the robust planner's do.
@@ -32,7 +32,6 @@ SETTINGS = {name: value for name, value in PLAN_SETTINGS.items() if name not in 
 LADDERS = {name: rungs for name, rungs in PLAN_LADDERS.items() if name in SETTINGS}
 LADDERS["caution"] = (0.5, 0.7, *LADDERS["caution"])
 _TIER_HOURS = (0.25, 0.25, 0.5, 0.5, 0.5, 1.0, 1.0, 2.0, 4.0)  # at full power
-_OVERBOOKING_HOURS = 3.0
 _BELOW_LOWEST = 0.01  # of the shortfall price, so that no idle offer ties with none
 _BINDING_KW = 1e-2
 
@@ -141,7 +140,7 @@ class LinearPlanner(CappedPolicy):
         cap = lowest_cap(caps[:, None], ahead.active).clamp(max=situation.limit)
         coming = settings["reserve"] * expected_load(self.get_buffer("newcomers"), ahead)
         cap = leaving_room(cap, coming, ahead.building)
-        later = -(-wait / _OVERBOOKING_HOURS).expm1() * settings["overbooking"]
+        later = overbooked(ahead.hours, settings["overbooking"])
         haste = ahead.price.abs().mean(1, keepdim=True) * settings["haste"] * wait
         return Program(
             power * torch.cat([ahead.hours, tiers], 1)[:, None],

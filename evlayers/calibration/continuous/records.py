@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from evlayers.calibration.inputs import read_building, read_emissions
+from evlayers.calibration.inputs import read_building, read_emissions, warn_of
 from evlayers.config.file import Config
 from evlayers.control.facility import Facility, Intervals, Signals
 from evlayers.control.operation import Operation
@@ -126,8 +126,7 @@ class Records:
 def _told(reading: Reading | None) -> pd.DataFrame | None:
     if reading is None:
         return None
-    for message in reading.warnings:
-        warnings.warn(message, stacklevel=4)
+    warn_of(reading.warnings)
     return reading.frame
 
 

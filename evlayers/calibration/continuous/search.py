@@ -9,6 +9,7 @@ import torch
 from evlayers.calibration.continuous.costs import ledger
 from evlayers.calibration.criterion import Criterion, Tally
 from evlayers.control.decision import Policy
+from evlayers.control.price_outlook import PriceFit
 from evlayers.control.prospects import Foresight
 from evlayers.control.rehearsal import Course, follow
 from evlayers.control.rules import RULES, Rule
@@ -119,6 +120,11 @@ def high_prices(trial: Trial) -> list[float]:
     return [*np.unique(rungs).tolist(), 1e3 * float(np.abs(prices).max() + 1)]
 
 
+def plan_ladders(prices: PriceFit) -> Ladders:
+    """Prices that never stray leave no set to size."""
+    return {name: rungs for name, rungs in PLAN_LADDERS.items() if any(prices) or name != "rho"}
+
+
 def climb(
     build: Callable[[Settings], Policy],
     start: Settings,
@@ -126,7 +132,7 @@ def climb(
     trial: Trial,
     rounds: int,
 ) -> Settings:
-    """Move each setting along its ladder while that helps."""
+    """Move each setting along its ladder while that helps. Only a demand charge has a `cap`."""
     scores: dict[tuple[float, ...], float] = {}
 
     def score(settings: Settings) -> float:
@@ -135,8 +141,9 @@ def climb(
             scores[key] = trial.score(build(settings))
         return scores[key]
 
-    best = dict(start)
-    for _, name in itertools.product(range(rounds), [name for name in ladders if name in start]):
+    best, charged = dict(start), bool(trial.timeline.facility.bill.charges)
+    names = [name for name in ladders if name in start and (charged or name != "cap")]
+    for _, name in itertools.product(range(rounds), names):
         ladder, before = ladders[name], best
         here = int(np.abs(np.array(ladder) - best[name]).argmin())
         for rungs in (ladder[here + 1 :], ladder[:here][::-1]):

@@ -31,6 +31,7 @@ from evlayers.control.decision import Policy
 from evlayers.control.newcomers import usual_load
 from evlayers.control.operation import Operation
 from evlayers.control.planner import SETTINGS
+from evlayers.control.price_outlook import PriceFit
 from evlayers.control.prospects import Foresight
 from evlayers.control.rehearsal import Start, rehearse
 from evlayers.control.rules import RULES, Rule
@@ -83,7 +84,7 @@ def train_control(
         foresight = plain if name == "grid" else foresight
         return build_policy(config, name, settings, deepcopy(foresight), *fits).to(device)
 
-    settings = resume[0]["tuned"] if resume else _tune(build, recent, any(fits[0]), progress)
+    settings = resume[0]["tuned"] if resume else _tune(build, recent, fits[0], progress)
     grid, start = (build(name, settings["grid"]) for name in ("grid", "learned"))
     start = grid if validation.prefers(grid, start) else start
     trainer = Trainer(start, WindowTask(training, validation), criterion)
@@ -198,15 +199,13 @@ def _tell_if_little_to_win(validation: Trial) -> None:
 
 
 def _tune(
-    build: Callable[[str, Settings], Policy], trial: Trial, doubtful: bool, progress: Progress
+    build: Callable[[str, Settings], Policy], trial: Trial, prices: PriceFit, progress: Progress
 ) -> dict[str, Settings]:
     """Each policy's settings. Those that a policy shares with the one before start from there."""
     top = float(search.highest_load(trial))
     kw, above = np.linspace(0, top, 41)[1:].tolist(), search.high_prices(trial)
     rule_ladders = {**search.RULE_LADDERS, "kw": kw, "above": above}
-    plan_ladders = {k: v for k, v in search.PLAN_LADDERS.items() if doubtful or k != "rho"}
-    if not trial.timeline.facility.bill.charges:
-        rule_ladders.pop("cap"), plan_ladders.pop("cap")
+    plan_ladders = search.plan_ladders(prices)
     starts = {**RULES, "declared": SETTINGS | {"rho": 0.0}, "grid": SETTINGS}
     starts |= {"tuned_cap": {"kw": 0.7 * top}, "pause": RULES["pause"] | {"above": above[-1]}}
     found: dict[str, Settings] = {}
