@@ -16,6 +16,7 @@ _VISITS_A_STEP = 3
 _PRICE_TIMES, _PRICE_BLOCKS, _PRICE_RIDGE = 30_000, 10, 30.0
 
 
+@torch.enable_grad()
 def fit_foresight(start: Foresight, seed: int, *timelines: Timeline) -> Foresight:
     """A copy of `start`, fitted by likelihood to the visits of `timelines`."""
     fitted, random = deepcopy(start), np.random.default_rng(seed)
