@@ -25,7 +25,7 @@ from evlayers.calibration.daily import training
 from evlayers.calibration.descent import Trainer
 
 ROOT = Path(__file__).resolve().parent.parent
-sys.path.append(str(ROOT))
+sys.path.insert(0, str(ROOT))  # acnportal installs a package named `tests` too
 
 from tests.simulated_device import asked, simulated_device  # noqa: E402
 

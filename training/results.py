@@ -77,7 +77,7 @@ def measure(name: str, arguments: argparse.Namespace) -> Figures:
         sessions = replace(sessions, frame=frame.assign(driver=nobody).reset_index(drop=True))
     started = time.process_time()
     run = ev.train(config, sessions, prices)
-    figures = {"seconds": time.process_time() - started}
+    figures = {"seconds": time.process_time() - started, "epoch": run.best_epoch}
     if name in BILLED:
         ev.save_run(run, arguments.keep / name, overwrite=True)
     if name == "realtime":
@@ -146,10 +146,12 @@ def risky(figures: Figures) -> str:
 
 def verdict(figures: Figures) -> str:
     rule = best_rule(figures)
+    kept = f"epoch {figures['epoch']}" if figures["epoch"] else "no epoch"
     return (
         "{first_day} to {last_day}. ".format(**figures)
         + f"`learned` saves {gap(figures, rule, True)} on the best rule, `{rule}`, and "
-        f"{gap(figures, 'grid', True)} on `grid`. Training took {figures['seconds']:.0f} s."
+        f"{gap(figures, 'grid', True)} on `grid`. Training took {figures['seconds']:.0f} s, "
+        f"and kept {kept}."
     )
 
 
