@@ -3,12 +3,14 @@
 import json
 from copy import deepcopy
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 import torch
 
 import evlayers as ev
+from evlayers.calibration.continuous.training import _suited
 from evlayers.cli import main
 from evlayers.report.findings import findings_of
 from tests.control import sites
@@ -56,6 +58,13 @@ def test_a_planner_that_training_left_as_it_was_is_judged_against_the_others():
     findings = findings_of(ev.evaluate(run, *sites.data()).summary(), None)
     assert findings.cost("learned") == findings.cost("grid") and findings.rival != "grid"
     assert findings.verdict().startswith("Training gained nothing on grid")
+
+
+@pytest.mark.parametrize(("to_beat", "haste"), [(1.0, 0.03), (2.0, 0.002)])
+def test_a_fitted_forecaster_that_loses_gets_its_own_haste(to_beat, haste):
+    trial = SimpleNamespace(timeline=sites.timeline(), score=lambda s: 1 + abs(s["haste"] - 0.03))
+    found = _suited(dict, {"haste": 0.002, "need": 0.8}, to_beat, trial)
+    assert found == {"haste": haste, "need": 0.8}
 
 
 def test_the_report_shows_the_months_and_what_was_known(folder):

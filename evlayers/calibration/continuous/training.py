@@ -85,7 +85,9 @@ def train_control(
         return build_policy(config, name, settings, deepcopy(foresight), *fits).to(device)
 
     settings = resume[0]["tuned"] if resume else _tune(build, recent, fits[0], progress)
-    grid, start = (build(name, settings["grid"]) for name in ("grid", "learned"))
+    grid = build("grid", settings["grid"])
+    own = _suited(partial(build, "learned"), settings["grid"], recent.score(grid), recent)
+    start = build("learned", own)
     start = grid if validation.prefers(grid, start) else start
     trainer = Trainer(start, WindowTask(training, validation), criterion)
     if resume is not None:
@@ -103,7 +105,7 @@ def train_control(
     # All is chosen now, so the validation days, which are the latest, can be learned from too.
     latest = fit_foresight(plain, seed, past, validation.timeline)
     policies = {name: build(name, each, latest) for name, each in settings.items()}
-    refitted = build("grid" if start is grid else "learned", settings["grid"], latest)
+    refitted = deepcopy(grid) if start is grid else build("learned", own, latest)
     policies["learned"] = trainer.best if holds else refitted
     history = History.of(sessions, prices)
     visits = in_order(records.log[[*history.visits, "station"]])
@@ -219,6 +221,15 @@ def _tune(
         found[name] = climb(partial(build, name), start, ladders, trial, rounds)
     progress("tuning baselines", len(starts), len(starts))
     return found
+
+
+def _suited(
+    build: Callable[[Settings], Policy], settings: Settings, to_beat: float, trial: Trial
+) -> Settings:
+    """A sharper forecaster waits longer, so if that loses, its haste is tuned again."""
+    if trial.score(build(settings)) <= to_beat:
+        return settings
+    return climb(build, settings, {"haste": search.PLAN_LADDERS["haste"]}, trial, rounds=1)
 
 
 def _latest_cap(
