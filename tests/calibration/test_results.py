@@ -26,8 +26,8 @@ def test_the_results_page_is_made_of_the_kept_figures(tmp_path, monkeypatch):
 
 
 def test_a_site_through_time_is_shown_beside_its_best_rule():
-    figures = ev.evaluate(sites.trained(), *sites.data()).summary() | {"seconds": 1}
+    figures = ev.evaluate(sites.trained(), *sites.data()).summary() | {"seconds": 1, "epoch": 3}
     page = runpy.run_path(str(SCRIPT))["page"]({"monthly": figures}, Path("none"))
     totals = {name: found["total_cost"] for name, found in figures["policies"].items()}
     assert f"| `learned` | {totals['learned']:,.0f} |" in page
-    assert f"the best rule, `{min(RULES, key=totals.get)}`" in page
+    assert f"the best rule, `{min(RULES, key=totals.get)}`" in page and "kept epoch 3" in page

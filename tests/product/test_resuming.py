@@ -73,7 +73,7 @@ def test_other_prices_with_the_same_errors_are_refused(train, folder, monkeypatc
 
 
 def test_a_site_that_runs_on_resumes_by_the_same_rules(train, folder, monkeypatch):
-    monkeypatch.setattr(training, "climb", lambda build, start, *_: dict(start))
+    monkeypatch.setattr(training, "climb", lambda build, start, *_, **__: dict(start))
     site = '[site]\ntimezone = "UTC"\ncharger_kw = 7\nstep_minutes = 60\n'
     job = "[control]\nhorizon_hours = 3\nscenarios = 2\n[training]\nepochs = 1\n"
     (folder / "config.toml").write_text(site + job)
