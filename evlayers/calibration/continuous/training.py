@@ -229,7 +229,8 @@ def _suited(
     """A sharper forecaster waits longer, so if that loses, its haste is tuned again."""
     if trial.score(build(settings)) <= to_beat:
         return settings
-    return climb(build, settings, {"haste": search.PLAN_LADDERS["haste"]}, trial, rounds=1)
+    ladders = {name: rungs for name, rungs in search.PLAN_LADDERS.items() if name == "haste"}
+    return climb(build, settings, ladders, trial, rounds=1)
 
 
 def _latest_cap(
