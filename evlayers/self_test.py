@@ -99,7 +99,8 @@ def _robust_plans(numbers: Tensor) -> list[Tensor]:
 def _wired_plans(numbers: Tensor) -> list[Tensor]:
     line = torch.arange(12, device=numbers.device, dtype=torch.float64) % 3
     weights = torch.stack([line != 0, line != 1]).double()
-    return _planned(numbers, ev.Circuits(weights, line.new_full((2,), 8.0), 120 * line))
+    circuits = ev.Circuits(weights, line.new_full((2,), 8.0), 120 * line)
+    return _planned(numbers, circuits, battery=ev.Battery(20, 5, 0.9, 0.01))
 
 
 def _real_plans(numbers: Tensor) -> list[Tensor]:

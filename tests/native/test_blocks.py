@@ -18,7 +18,13 @@ from evlayers import kernels, self_test
 from evlayers.kernels import cuda, driver, nvrtc
 from tests.native import blocks
 from tests.native.stand_in import KERNELS, StandIn
-from tests.native.test_kernels import assert_alike, expect_rounding_to_show, native_rows, solved
+from tests.native.test_kernels import (
+    assert_alike,
+    expect_rounding_to_show,
+    native_rows,
+    solved,
+    with_a_battery,
+)
 from tests.sets.samples import sample
 from tests.sets.table import close
 
@@ -91,6 +97,12 @@ def test_every_set_matches_the_reference_without_a_race(row, on_blocks, request)
     days = sample(seed=3, days=2, vehicles=4)
     teams = (on_blocks(threads) for threads in (3, 4, 6))
     assert_as_the_reference(row.layer(days, "native"), days, *teams)
+
+
+@pytest.mark.parametrize("name", ["known", "kl", "fleet"])
+def test_so_does_a_battery(name, on_blocks):
+    teams = on_blocks(3), on_blocks(6), on_blocks(4, "address")
+    assert_as_the_reference(*with_a_battery(name), *teams)
 
 
 def test_so_does_a_whole_block_on_a_day_of_real_size(on_blocks):

@@ -2,7 +2,9 @@ import pytest
 import torch
 from cases import Case, workdays
 
+import evlayers as ev
 from evlayers.backends.native import compiled
+from tests.sets import test_battery
 from tests.sets.samples import sample
 from tests.sets.table import close, rows
 
@@ -15,6 +17,8 @@ def solved(layer, days):
     plan = layer(days.replace(price=price, energy=energy))
     weights = torch.arange(plan.power.numel()).sin().view_as(plan.power)
     loss = (weights * plan.power).sum() + plan.shortfall.sum() + plan.objective.sum()
+    if plan.battery is not None:
+        loss = loss + (weights[:, 0] * plan.battery).sum()
     learned = [parameter for parameter in layer.parameters() if parameter.requires_grad]
     return plan, torch.autograd.grad(loss, [price, energy, *learned], materialize_grads=True)
 
@@ -61,6 +65,29 @@ def test_the_same_on_stays_of_any_number_of_vectors(steps, kl, monkeypatch):
     days = workdays(2, 11, steps)
     layer = Case(days, 0.3, kl).layer()
     layer.smoothing, layer.demand_charge = 1e-3, 0.5
+    assert_same_on_both_paths(layer, days, monkeypatch)
+
+
+def with_a_battery(name):
+    """Its six values learn, and it rests in the first step."""
+    days = test_battery.site(1, first_step=1)
+    if name == "kl":
+        days = days.replace(circuits=ev.Circuits(torch.tensor([[1.0, 1, 0]]), torch.tensor([8.0])))
+    battery = test_battery.battery(min_kwh=0.1).unfreeze()
+    terms = {"demand_charge": 0.4, "smoothing": 0.01} | test_battery.MODELS[name]()
+    return ev.ChargingLayer(battery=battery, **terms), days
+
+
+@pytest.mark.parametrize("name", ["known", "scenarios", "kl", "fleet", "visits", "worst mean"])
+def test_the_same_with_a_battery(name, monkeypatch):
+    assert_same_on_both_paths(*with_a_battery(name), monkeypatch)
+
+
+@pytest.mark.parametrize("steps", [9, 96])
+def test_the_same_with_a_battery_beside_a_crowd(steps, monkeypatch):
+    days = workdays(2, 20, steps)
+    layer = Case(days, 0.3, smoothing=1e-3).layer()
+    layer.battery = ev.Battery(60, 20, 0.95, 0.005).unfreeze()
     assert_same_on_both_paths(layer, days, monkeypatch)
 
 

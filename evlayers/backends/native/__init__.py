@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from evlayers import kernels
-from evlayers.backends.native import compiled, on_cpu, reference, storage
+from evlayers.backends.native import compiled, on_cpu, reference
 from evlayers.backends.native.certificate import holds
 from evlayers.backends.native.engine import Answer, Table
 from evlayers.backends.native.formulation import formulate, unsupported
@@ -27,8 +27,6 @@ def solve(problem: Problem, *, tolerance: float = 1e-8, start: Tensor | None = N
     """Solve every day to a relative `tolerance`; `start` (B, N, T) kW is a plan to start near."""
     if (fleet := problem.need.shape[1]) == 0:
         return _solve_without_vehicles(problem, tolerance)
-    if problem.storage is not None and start is not None:
-        start = pad(start, (0, 0, 0, 2))
     form = formulate(problem)
     fits = len(form.program.terms) <= compiled.MAX_TERMS
     engine = compiled if fits and kernels.available(form.program.allowed) else reference
@@ -37,8 +35,7 @@ def solve(problem: Problem, *, tolerance: float = 1e-8, start: Tensor | None = N
         answer = _checked(answer, form.program, tolerance, start)
     weights, power, relief, flows = form.shortfall_weights, answer.power, answer.relief, None
     if problem.storage is not None:
-        flows = storage.flows(problem.storage, power) * answer.converged[:, None, None]
-        power, relief = power[:, :fleet], relief[:, :fleet]
+        power, flows = power[:, :fleet], power[:, fleet:-1, : problem.storage.gain.shape[-1]]
     shortfall = relief.squeeze(-1) if weights is None else (weights * relief).sum(-1)
     objective = answer.objective
     for cost in form.fixed_costs:
@@ -85,12 +82,12 @@ def _marginal_prices(problem: Problem, values: Tensor, converged: Tensor) -> Mar
     form = formulate(replace(problem, need=torch.ones_like(problem.need)))
     table, site = Table(form.program, values), len(form.program.vehicle_terms)
     fleet = problem.need.shape[1]
-    need = (table.dual(0) * form.program.terms[0].offset).sum(-1)[:, :fleet]
+    need = (table.dual(0) * form.program.terms[0].offset).sum(-1)
     if form.refunded is not None:
         need = need + form.refunded * converged[:, None]
     circuits = None
     if form.circuit_unit is not None:
-        duals = table.dual(len(form.program.terms) - 1)[..., 0]
+        duals = table.dual(site + len(form.program.site_terms) - 1)[..., 0]
         circuits = duals.unflatten(1, (form.circuit_unit.shape[1], -1)) / form.circuit_unit
     site_limit = None if problem.site_limit is None else table.dual(site)[:, 0].clone()
     return MarginalPrices(need, table.ceiling_dual()[:, :fleet, 0].clone(), site_limit, circuits)

@@ -14,7 +14,7 @@ from evlayers.kernels import cpu
 from evlayers.kernels.arguments import as_words
 
 MAX_TERMS = 8
-_OF_VEHICLES, _DIAGONAL, _DENSE, _BY_STEP = range(4)
+_OF_VEHICLES, _DIAGONAL, _DENSE, _BY_STEP, _OF_BATTERY = range(5)
 _SETTINGS = """SMALL_FLEET CENTRING_POWER KEPT_PER_CENTRING MAX_ITERATIONS DIVERGED BLOCKED_MARGIN
 TRUSTED_REACH GAP_FLOOR LEAST_PROGRESS SKEW_WEIGHT OVERSHOOT DRAWN_BACK_TO PIVOT_GUARD PIVOT_FLOOR
 NO_WEIGHT LEAST_PRICE SHARP_TOLERANCE POLISHED_GAP POLISH_STEPS POLISH_SLIP STIFFEST REFINEMENTS"""
@@ -22,10 +22,10 @@ NO_WEIGHT LEAST_PRICE SHARP_TOLERANCE POLISHED_GAP POLISH_STEPS POLISH_SLIP STIF
 
 def solve(program: Program, tolerance: float, warm: Tensor | None, keep: bool) -> Answer:
     like, sizes = program.cost, program.sizes()
-    (days, fleet, steps), shape = program.allowed.shape, _shape(program, sizes)
+    days, shape = len(program.allowed), _shape(program, sizes)
     answer = Answer(
-        power=like.new_empty(days, fleet, steps),
-        relief=like.new_empty(days, fleet, sizes[0][2]),
+        power=like.new_empty(program.allowed.shape),
+        relief=like.new_empty(days, program.fleet, sizes[0][2]),
         objective=like.new_empty(days),
         converged=program.allowed.new_empty(days),
         iterations=like.new_empty(days, dtype=torch.int64),
@@ -74,9 +74,11 @@ def _launch(
 def _shape(program: Program, sizes: list[tuple[int, int, int]]) -> tuple[int, ...]:
     count = len(program.vehicle_terms)
     assert len(sizes) <= MAX_TERMS
-    words = [*program.allowed.shape[1:], program.link_count, program.group_count, count, len(sizes)]
+    words = [program.fleet, program.allowed.shape[-1], program.link_count, program.group_count]
+    words += program.balance is not None, count, len(sizes)
     for index, (term, (owners, rows, _)) in enumerate(zip(program.terms, sizes, strict=True)):
         place = _OF_VEHICLES if index < count else _place_on_site(term)
+        place = _OF_BATTERY if term is program.balance else place
         words += (term.cone, term.relief, place, owners, rows)
     return (*words, *(0,) * (5 * (MAX_TERMS - len(sizes))))
 

@@ -11,7 +11,7 @@ class Answer(NamedTuple):
     """A batch's solution, in kW and money. Days that did not converge hold zeros.
 
     Attributes:
-        power: (B, N, T).
+        power: (B, N, T), and then a battery's parts.
         relief: (B, N, 1 or K) of the energy constraint.
         objective: (B,).
         converged: (B,) bool.

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from evlayers._utils.devices import is_at_hand
 from evlayers.backends.native.program import Cone, Program, Relief, Term
 from evlayers.backends.native.settings import MAX_GAMMA, MIN_GAMMA, MIN_WEIGHT
-from evlayers.backends.native.storage import lowered, with_storage
+from evlayers.backends.native.storage import most_given, with_storage
 from evlayers.backends.native.wiring import circuit_term
 from evlayers.backends.problem import Problem
 from evlayers.sets.regions import Box, KLBall, Mixture, Region, Simplex, UnitBall
@@ -76,8 +76,6 @@ def formulate(problem: Problem) -> Formulation:
     cost, bill, links = _bill(problem, hours * problem.bill_price() if by_vehicle else price)
     loaded = not is_at_hand(base) or bool(base.any())
     billed = [(price * base).sum((1, 2))] if loaded else []
-    if (storage := problem.storage) is not None:
-        base, loaded = base - lowered(storage, base.shape[-1]), True
     site_terms, by_load, fixed = _site_terms(problem, base, loaded, links)
     fixed += billed
     refunded = None
@@ -112,9 +110,8 @@ def formulate(problem: Problem) -> Formulation:
         vehicle_terms=(energy,) if bill is None else (energy, bill),
         site_terms=site_terms,
     )
-    if storage is not None:
-        program, left = with_storage(program, storage, by_load)
-        fixed.append(left)
+    if problem.storage is not None:
+        program = with_storage(program, problem.storage, hours, by_load)
     return Formulation(program, fixed, refunded, weights, circuit_unit)
 
 
@@ -208,13 +205,14 @@ def _site_terms(
     steps, extra = base.shape[-1], 0 if links is None else links.shape[-2]
     terms, linear, below = [], None, _number(-1.0, base)
     fixed: list[Tensor] = []
+    lowest = base if problem.storage is None else base - most_given(problem.storage, steps)
     if problem.site_limit is not None:
         offset = base - problem.site_limit.unsqueeze(1)
         terms.append(Term(Cone.ORTHANT, Relief.NONE, below, offset, _number(0.0, base)))
     if charge > 0:
         allowance, factor = problem.peak_allowance, problem.demand_factor
         counted = base[:, 0] if allowance is None else base[:, 0] - allowance
-        floor = counted.amax(-1)
+        floor = (counted if lowest is base else counted + (lowest - base)[:, 0]).amax(-1)
         if problem.peak_so_far is not None:
             floor = torch.maximum(floor, problem.peak_so_far)
         offset = (counted - floor[:, None]).unsqueeze(1)
@@ -227,10 +225,10 @@ def _site_terms(
         offset = (base - level).where(rate > 0, -math.inf)
         terms.append(Term(Cone.ORTHANT, Relief.EACH, below, offset, rate.where(rate > 0, 1.0)))
     if errors is not None and isinstance(errors.region, Box):
-        # |z| = z + 2·max(−z, 0), and the second part needs a negative base load.
+        # |z| = z + 2·max(−z, 0), and the second part needs a load that can be negative.
         linear = hours * errors.region.radius.expand_as(problem.price).unsqueeze(1)
         fixed.append((linear * base).sum((1, 2)))
-        offset = torch.where(base < 0, -base, -math.inf)
+        offset = torch.where(lowest < 0, -base, -math.inf)
         terms.append(Term(Cone.ORTHANT, Relief.EACH, _number(1.0, base), offset, 2 * linear))
     elif errors is not None and errors.diagonal is not None and type(errors.region) is UnitBall:
         # What the general case gives, without its passes over a matrix for each day.

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from evlayers.backends.native.engine import Table
-from evlayers.backends.native.maps import by_circuit, group_loads
+from evlayers.backends.native.maps import by_circuit, flows, group_loads, smoothed
 from evlayers.backends.native.program import Program, Term
 
 Variables = tuple[Tensor, Tensor]  # the power and the table
@@ -40,18 +40,23 @@ def gradients(
     if wanted.cost:
         yield weighed(power, d_power)
     if wanted.smoothing:
-        yield weighed(power, d_power, 0.5) * power
+        yield weighed(power, d_power, 0.5) * smoothed(program, power)
     if wanted.upper:
         yield -net.ceiling_dual()
     if wanted.curvature:
         load = at.site()[..., :steps]
         yield weighed(load, change.site()[..., :steps], 0.5) * load
+    if program.balance is not None:
+        moved, d_moved = flows(power), flows(d_power)
+        power, d_power = power[:, : program.fleet], d_power[:, : program.fleet]
     if wanted.links:
         links = slice(steps, steps + program.link_count)
         dual = at.site_dual()[..., links]
         yield _dyads(net.site_dual()[..., links], power, -dual, d_power)
     for index, (term, flags) in enumerate(zip(program.terms, wanted.terms, strict=True)):
-        if flags.rows:
+        if flags.rows and term is program.balance:
+            yield (at.dual(index) * d_moved - net.dual(index) * moved).unsqueeze(1)
+        elif flags.rows:
             own = index < len(program.vehicle_terms)
             x, dx = (power, d_power) if own else (at.site(), change.site())
             yield _of_rows(term, at.dual(index), dx, -net.dual(index), x)

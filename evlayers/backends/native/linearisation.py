@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from evlayers.backends.native.cones import CONES, axis, dot, pace, settled
 from evlayers.backends.native.maps import (
@@ -19,6 +20,7 @@ from evlayers.backends.native.maps import (
 )
 from evlayers.backends.native.newton import Newton, Vector
 from evlayers.backends.native.program import (
+    BATTERY_PARTS,
     Cone,
     Point,
     Program,
@@ -44,6 +46,19 @@ def day_max(*values: Tensor) -> Tensor:
     return torch.stack([value.amax((1, 2), keepdim=True) for value in values]).amax(0)
 
 
+def emphasis(program: Program) -> Tensor:
+    """(B, 1, 1) the weight of the site's barriers."""
+    stays = program.allowed[:, : program.fleet]
+    return (day_sum(stays).double() / (SMALL_FLEET * stays.shape[-1])).clamp(min=1)
+
+
+def barrier_weights(program: Program) -> Tensor | float:
+    """Of the bounds on the power: 1 for a vehicle, and the site's for a battery."""
+    if program.balance is None:
+        return 1.0
+    return pad(emphasis(program).expand(-1, BATTERY_PARTS, 1), (0, 0, program.fleet, 0), value=1.0)
+
+
 class Linearisation:
     """Everything that one iteration needs of a point. Figures for a day are (B, 1, 1)."""
 
@@ -56,9 +71,9 @@ class Linearisation:
         ]
         owners = active_owners(program)
         self.parts = list(zip(program.terms, point.terms, self.cones, owners, strict=True))
-        crowd = day_sum(program.allowed).double() / (SMALL_FLEET * program.cost.shape[-1])
-        self.emphasis = [torch.ones_like(crowd)] * len(program.vehicle_terms)
-        self.emphasis += [crowd.clamp(min=1)] * len(program.site_terms)
+        of_site, self.weights = emphasis(program), barrier_weights(program)
+        self.emphasis = [torch.ones_like(of_site)] * len(program.vehicle_terms)
+        self.emphasis += [of_site] * (len(program.terms) - len(self.emphasis))
         self.dual_size = day_max(*(at.dual.abs() * on for _, at, _, on in self.parts)).clamp(min=1)
         self.primal_size = day_max(point.power).clamp(min=1)
         self.stiffness = (
@@ -108,10 +123,10 @@ class Linearisation:
     @cached_property
     def degree(self) -> Tensor:
         """The number of complementary pairs, each times the weight of its barrier."""
-        total = day_sum(self.program.allowed) + day_sum(self.capped)
-        for (term, at, cone, on), emphasis in zip(self.parts, self.emphasis, strict=True):
+        total = day_sum(self.weights * (self.program.allowed.double() + self.capped))
+        for (term, at, cone, on), weight in zip(self.parts, self.emphasis, strict=True):
             pairs = cone.degree + term.bounded * at.relief.shape[-1]
-            total = total + day_sum(on) * pairs * emphasis
+            total = total + day_sum(on) * pairs * weight
         return total.clamp(min=1)
 
     def gap(self, point: Point) -> Tensor:
@@ -158,7 +173,8 @@ class Linearisation:
     ) -> Point:
         """The Newton step to the barrier parameter `target`, corrected by a predicted step."""
         point, residual = self.point, self.residual
-        floor, ceiling = target * self.program.allowed, target * self.capped
+        weighed = target * self.weights
+        floor, ceiling = weighed * self.program.allowed, weighed * self.capped
         if predicted is not None:
             floor = floor - trust * predicted.power * predicted.floor_dual
             ceiling = ceiling - trust * predicted.headroom * predicted.ceiling_dual

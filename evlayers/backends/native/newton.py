@@ -1,7 +1,8 @@
 """The Newton system, solved through its structure.
 
 Each vehicle's block is a diagonal plus a few rows, and is eliminated by itself. The site's terms
-add up to one Hessian. What is left is one positive definite system a day, as large as the sums.
+add up to one Hessian, and a battery's block is tridiagonal. What is left is one positive definite
+system a day, as large as the sums.
 """
 
 from dataclasses import dataclass
@@ -12,13 +13,16 @@ from torch.nn.functional import pad
 
 from evlayers.backends.native.cones import Free, axis, dot
 from evlayers.backends.native.maps import (
+    apply_balance,
     apply_rows,
     by_circuit,
     couple,
+    flows,
     gather_relief,
     members,
     spread_relief,
     times,
+    transpose_balance,
     transpose_rows,
     uncouple,
 )
@@ -57,7 +61,10 @@ class Newton:
         proximal: Tensor,
     ) -> None:
         self.program, count = program, len(program.vehicle_terms)
-        self.compliance = program.allowed / (stiffness + proximal)
+        compliance = program.allowed / (stiffness + proximal)
+        self.compliance = compliance[:, : program.fleet]
+        own, balance = compliance[:, program.fleet :], program.balance
+        self.battery = None if balance is None else _Battery(balance, own)
         self.relief_compliance = [
             (term.relief != Relief.NONE) / (value + proximal)
             for term, value in zip(program.vehicle_terms, relief_stiffness, strict=False)
@@ -66,9 +73,12 @@ class Newton:
             _CircuitTerm(term, cone, on) if term.by_step else _SiteTerm(term, cone, relief)
             for term, cone, on, relief in list(
                 zip(program.terms, cones, owners, relief_stiffness, strict=True)
-            )[count:]
+            )[count : count + len(program.site_terms)]
         ]
         fleet, fleet_size = self._eliminate_vehicles(cones[:count])
+        if self.battery is not None:
+            own, own_size = self.battery.response(fleet.shape[-1])
+            fleet, fleet_size = fleet + own, fleet_size + own_size
         self.site_factor = self._factor_site(proximal)
         root = _invert(self.site_factor)
         site = root.mT @ root
@@ -132,7 +142,7 @@ class Newton:
         program, count = self.program, len(self.program.vehicle_terms)
         terms = program.vehicle_terms
         vehicle_parts = list(zip(terms, self.relief_compliance, rhs.reliefs, strict=False))
-        site_parts = list(zip(self.sites, rhs.duals[count:], rhs.reliefs[count:], strict=True))
+        site_parts = list(zip(self.sites, rhs.duals[count:], rhs.reliefs[count:], strict=False))
 
         targets = [
             target - spread_relief(term, compliance * push)
@@ -140,9 +150,14 @@ class Newton:
         ]
         target = times(self.root, torch.cat(targets, -1))
 
-        def respond(push: Tensor) -> tuple[Tensor, Tensor]:
+        def respond(pushes: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+            push = pushes[:, : program.fleet]
             rest = target - times(self.reduced, push)
-            return self.compliance * push + times(self.reduced.mT, rest), rest
+            power = self.compliance * push + times(self.reduced.mT, rest)
+            if self.battery is None:
+                return power, rest, []
+            parts, dual = self.battery.solve(pushes[:, program.fleet :], rhs.duals[-1])
+            return torch.cat([power, parts], 1), rest, [dual]
 
         site_push, alone = rhs.site, [site.solve(a, b) for site, a, b in site_parts]
         for site, (dual, _) in zip(self.sites, alone, strict=True):
@@ -151,7 +166,7 @@ class Newton:
         mismatch = mismatch - _solve(self.site_factor, site_push)
         site_dual = _solve(self.schur_factor, mismatch)
 
-        power, rest = respond(rhs.power - uncouple(program, site_dual))
+        power, rest, balance = respond(rhs.power - uncouple(program, site_dual))
         sizes = [term.offset.shape[-1] for term in terms]
         duals = list(times(self.root.mT, rest).split(sizes, -1))
         reliefs = [
@@ -164,7 +179,37 @@ class Newton:
             moved = site.solve(apply_rows(site.term, change), torch.zeros_like(relief))
             duals.append(dual - moved[0])
             reliefs.append(relief - moved[1])
-        return Vector(power, change, site_dual, tuple(duals), tuple(reliefs))
+        reliefs += [torch.zeros_like(dual[..., :1]) for dual in balance]
+        return Vector(power, change, site_dual, (*duals, *balance), tuple(reliefs))
+
+
+class _Battery:
+    """Its equations' block `AΘAᵀ`, for the compliance `Θ` (B, 3, T) of its parts."""
+
+    def __init__(self, term: Term, compliance: Tensor) -> None:
+        self.term, self.compliance = term, compliance
+        own = (term.rows[:, 0].square() * flows(compliance)).sum(1, keepdim=True)
+        level, pivots, carried = compliance[:, -1:], [], torch.zeros_like(own[..., 0])
+        # As sums of positive numbers, where Cholesky's method would take differences.
+        for of_flows, of_level in zip(own.unbind(-1), level.unbind(-1), strict=True):
+            carried = carried + of_flows
+            pivots.append(carried + (of_level + PIVOT_FLOOR))
+            carried = carried * of_level / pivots[-1]
+        root = torch.stack(pivots, -1).sqrt()
+        self.factor = root.diag_embed() - (level / root)[..., :-1].diag_embed(-1)
+
+    def response(self, width: int) -> tuple[Tensor, Tensor]:
+        """To the prices of the site's sums, and its diagonal before cancellation."""
+        pull = (self.term.rows[:, 0] * flows(self.compliance)).diff(dim=1)
+        direct, more = flows(self.compliance).sum(1, keepdim=True), width - pull.shape[-1]
+        reduced = _invert(self.factor) * pull.unsqueeze(-2)
+        full = direct.diag_embed() - reduced.mT @ reduced
+        return pad(full, (0, more, 0, more)), pad(direct, (0, more))
+
+    def solve(self, push: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The changes of its parts and of its multipliers."""
+        dual = _solve(self.factor, rows - apply_balance(self.term, self.compliance * push))
+        return self.compliance * (push + transpose_balance(self.term, dual)), dual
 
 
 class _SiteTerm:

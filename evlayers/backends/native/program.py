@@ -5,6 +5,9 @@
                 x = Σ_i (y_i, links_i·y_i, y_i in its group)                 the coupling
                 rows·(y_i or x) + relief − offset ∈ K*,  for every term
 
+A battery is three more `y`: its flows `u` in and `v` out, and its level `s`, which is not smoothed.
+It adds `u − v` to the load, and has the equations `gains·(u_t, v_t) − (s_t − s_t−1) = offset_t`.
+
 A term's multiplier lies in the cone `K`, and is the adversary's weights `u` up to scale. So a
 region of weights is a cone here, and the solver knows nothing else of sets.
 """
@@ -17,6 +20,8 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 Tree = TypeVar("Tree")
+
+BATTERY_PARTS = 3
 
 
 class Cone(IntEnum):
@@ -86,6 +91,8 @@ class Program:
         groups: (B, N) the group in whose load each vehicle counts, −1 for none; or None.
         vehicle_terms: of width `T`. The first is the energy constraint.
         site_terms: diagonals, then terms of width `T + L`, then the one `by_step`.
+        balance: a battery's equations, with its gains (B, 1, 2, T) as rows; or None. With it,
+            `cost`, `upper` and `allowed` have its parts after the `N` vehicles.
     """
 
     cost: Tensor
@@ -98,10 +105,16 @@ class Program:
     groups: Tensor | None
     vehicle_terms: tuple[Term, ...]
     site_terms: tuple[Term, ...]
+    balance: Term | None = None
+
+    @property
+    def fleet(self) -> int:
+        return self.allowed.shape[1] - (0 if self.balance is None else BATTERY_PARTS)
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        return self.vehicle_terms + self.site_terms
+        terms = self.vehicle_terms + self.site_terms
+        return terms if self.balance is None else (*terms, self.balance)
 
     @property
     def link_count(self) -> int:
@@ -118,12 +131,12 @@ class Program:
 
     def sizes(self) -> list[tuple[int, int, int]]:
         """For each term: its owners, and the rows and the reliefs of each."""
-        _, fleet, steps = self.allowed.shape
+        fleet, steps = self.fleet, self.allowed.shape[-1]
         found = []
         for index, term in enumerate(self.terms):
             shape = term.rows.shape
             owners = fleet if index < len(self.vehicle_terms) else 1
-            rows = steps if len(shape) == 3 else shape[-2]
+            rows = steps if len(shape) == 3 or term is self.balance else shape[-2]
             owners = shape[1] * steps if term.by_step else owners
             found.append((owners, rows, rows if term.relief == Relief.EACH else 1))
         return found

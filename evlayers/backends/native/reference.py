@@ -31,7 +31,7 @@ def solve(program: Program, tolerance: float, warm: Tensor | None, keep: bool) -
     given, (program, units) = program, scaled(program)
     result = _optimise(program, tolerance, None if warm is None else warm / units.power)
     point, converged = result.point, result.error <= tolerance
-    objective, absent = result.objective, ~program.allowed.any(-1, keepdim=True)
+    objective, absent = result.objective, ~active_owners(program)[0]
     duals, reliefs = [at.dual for at in point.terms], [at.relief for at in point.terms]
     for index, (term, on) in enumerate(zip(program.terms, active_owners(program), strict=True)):
         # A vehicle that can draw nothing lacks its whole need.

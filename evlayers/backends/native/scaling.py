@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from evlayers.backends.native.maps import flows, smoothed
 from evlayers.backends.native.program import Program, Relief, Term
 from evlayers.backends.native.settings import LEAST_PRICE, NO_WEIGHT
 
@@ -26,38 +27,45 @@ class Units:
 def even_power(program: Program) -> Tensor:
     """(B, N, 1) the power that meets each need when spread over the stay, if the charger can."""
     need = program.vehicle_terms[0].offset.amax(-1, keepdim=True)
-    return torch.minimum(need / program.allowed.sum(-1, keepdim=True).clamp(min=1), program.upper)
+    return torch.minimum(need / _stays(program).clamp(min=1), program.upper[:, : program.fleet])
+
+
+def _stays(program: Program) -> Tensor:
+    return program.allowed[:, : program.fleet].sum(-1, keepdim=True)
 
 
 def scaled(program: Program) -> tuple[Program, Units]:
     """The program in its units, with every tensor in its full shape."""
-    units, (days, fleet, steps) = _units(program), program.allowed.shape
+    units, (days, parts, steps), fleet = _units(program), program.allowed.shape, program.fleet
     kw, per_kw = units.power, units.power / units.money
     count = len(program.vehicle_terms)
     terms = [
-        _scaled_term(term, size, units, of_vehicles=index < count)
+        _scaled_term(term, size, units, on_power=index < count or term is program.balance)
         for index, (term, size) in enumerate(zip(program.terms, program.sizes(), strict=True))
     ]
     curvature = (program.curvature * kw * per_kw).expand(days, 1, steps)
     links, groups = program.links, program.groups
     return Program(
-        cost=(program.cost * per_kw).expand(days, fleet, steps),
-        smoothing=program.smoothing * kw * per_kw,
-        upper=(program.upper / kw).expand(days, fleet, 1),
+        cost=(program.cost * per_kw).expand(days, parts, steps),
+        smoothing=smoothed(program, program.smoothing * kw * per_kw),
+        upper=(program.upper / kw).expand(days, parts, 1),
         allowed=program.allowed,
         tariff=program.tariff * per_kw,
         curvature=pad(curvature, (0, program.sum_count - steps)),
         links=None if links is None else (links * per_kw[..., None]).expand(days, fleet, -1, steps),
         groups=None if groups is None else groups.expand(days, fleet),
         vehicle_terms=tuple(terms[:count]),
-        site_terms=tuple(terms[count:]),
+        site_terms=tuple(terms[count : count + len(program.site_terms)]),
+        balance=program.balance and terms[-1],
     ), units
 
 
 def _units(program: Program) -> Units:
-    steps, stays = program.allowed.shape[-1], program.allowed.sum(-1, keepdim=True)
+    steps, stays = program.allowed.shape[-1], _stays(program)
     energy = (even_power(program) * stays).sum(1, keepdim=True)
-    power = torch.where(energy > 0, energy / stays.sum(1, keepdim=True).clamp(min=1), 1.0)
+    own = energy.new_zeros(()) if program.balance is None else 0.1 * flows(program.upper)[:, :1]
+    power = energy / stays.sum(1, keepdim=True).clamp(min=1)
+    power = power.where(energy > 0, own.where(own > 0, 1.0))
     rate = program.tariff.abs() + program.smoothing * power + program.curvature * energy / steps
     rate = rate.mean(-1, keepdim=True)
     for term in program.site_terms:
@@ -72,11 +80,11 @@ def _units(program: Program) -> Units:
     return Units(power, money, money.where((index >= 0) & (index < program.link_count), power))
 
 
-def _scaled_term(term: Term, size: tuple[int, int, int], units: Units, of_vehicles: bool) -> Term:
+def _scaled_term(term: Term, size: tuple[int, int, int], units: Units, on_power: bool) -> Term:
     (owners, height, reliefs), unit, days = size, units.of_rows(term), len(units.power)
     offset = (term.offset / unit).expand(days, owners, height)
     price = (term.price * unit / units.money).expand(days, owners, reliefs)
-    if of_vehicles and term.bounded:
+    if on_power and term.bounded:
         price = price.clamp(min=LEAST_PRICE / reliefs)
     if term.diagonal:
         # A row that is switched off becomes 0 ≥ −1.
@@ -85,8 +93,8 @@ def _scaled_term(term: Term, size: tuple[int, int, int], units: Units, of_vehicl
     if term.by_step:
         rows = term.rows.expand(days, -1, -1, -1)
         return replace(term, rows=rows, offset=offset.nan_to_num(neginf=0.0), price=price)
-    columns = units.power if of_vehicles else units.sums[..., : term.rows.shape[-1]]
-    rows = (term.rows * (columns / unit).unsqueeze(-2)).expand(days, owners, height, -1)
+    columns = units.power if on_power else units.sums[..., : term.rows.shape[-1]]
+    rows = (term.rows * (columns / unit).unsqueeze(-2)).expand(days, owners, -1, -1)
     if term.log_weights is None or term.gamma is None:
         return replace(term, rows=rows, offset=offset, price=price)
     # A scenario of no weight becomes a milder copy of the likeliest, so it is never the worst.

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from evlayers.backends.native.cones import axis, dot
+from evlayers.backends.native.linearisation import barrier_weights
 from evlayers.backends.native.maps import active_owners, couple, rows_of_terms, transpose_rows
 from evlayers.backends.native.program import Cone, Point, Program, Relief, Term, TermPoint
 from evlayers.backends.native.scaling import even_power
@@ -20,13 +21,18 @@ _WARM_SHARE = 0.8  # more than this starts too near the boundary to move away fr
 
 def first_point(program: Program, barrier: float, warm_power: Tensor | None = None) -> Point:
     """A strictly interior point; `warm_power` (B, N, T) is a scaled plan to lean towards."""
-    upper, count = program.upper, len(program.vehicle_terms)
+    upper, count = program.upper[:, : program.fleet], len(program.vehicle_terms)
     capped = upper.isfinite() & (upper > 0)
     level = even_power(program).clamp(min=1)
     level = torch.where(capped, torch.minimum(level, 0.7 * upper), level)
     if warm_power is not None:
         warm_power = torch.minimum(warm_power.nan_to_num(0.0, 0.0).clamp(min=0), upper)
         level, barrier = torch.lerp(level, warm_power, _WARM_SHARE), _WARM_BARRIER
+    if program.balance is not None:
+        own, own_upper = _battery_level(program, program.balance)
+        level = torch.cat([level, own.expand(-1, -1, level.shape[-1])], 1)
+        upper, capped = torch.cat([upper, own_upper], 1), torch.cat([capped, own_upper > 0], 1)
+    products = barrier * barrier_weights(program)
     power, headroom = level.where(program.allowed, 0.0), torch.where(capped, upper - level, 1.0)
     site = couple(program, power)
     terms = tuple(
@@ -34,17 +40,27 @@ def first_point(program: Program, barrier: float, warm_power: Tensor | None = No
         for term, value in zip(program.terms, rows_of_terms(program, power, site), strict=True)
     )
     site_dual, owners = program.curvature * site, active_owners(program)[count:]
-    for term, point, on in zip(program.site_terms, terms[count:], owners, strict=True):
+    for term, point, on in zip(program.site_terms, terms[count:], owners, strict=False):
         site_dual = site_dual - transpose_rows(term, point.dual * on, site.shape[-1])
     return Point(
         power=power,
-        floor_dual=(barrier / level).where(program.allowed, 0.0),
+        floor_dual=(products / level).where(program.allowed, 0.0),
         headroom=headroom.expand_as(power),
-        ceiling_dual=(barrier * capped / headroom).where(program.allowed, 0.0),
+        ceiling_dual=(products * capped / headroom).where(program.allowed, 0.0),
         site=site,
         site_dual=site_dual,
         terms=terms,
     )
+
+
+def _battery_level(program: Program, balance: Term) -> tuple[Tensor, Tensor]:
+    """(B, 3, 1) small flows and about its stock; and their bounds."""
+    upper = program.upper[:, program.fleet :]
+    upper = upper.where(upper > 0, 1.0)  # a battery of no size has no open entries
+    kw, full = upper[:, :1], upper[:, -1:]
+    flow, margin = (0.05 * kw).clamp(min=1).minimum(0.5 * kw), torch.minimum(0.5 * full, 2 * kw)
+    stock = -balance.offset.sum(-1, keepdim=True)
+    return torch.cat([flow, flow, stock.maximum(margin).minimum(full - margin)], 1), upper
 
 
 def _first_term_point(term: Term, rows: Tensor, barrier: float) -> TermPoint:

@@ -36,14 +36,7 @@ INLINE void collect(Cone<V>& cone) {
 
 INLINE void load_iterate(Day& day) {
   transfer_state(day, false);
-  auto size = [](Bundle<Lanes>& bundle) {
-    Lanes found{};
-    for (int t = 0; t < bundle.width; t++) {
-      Entry<Lanes>& e = bundle.entries[t];
-      found = larger(e.power, found), e.d_power = e.d_floor = e.d_ceiling = Lanes{};
-    }
-    return found;
-  };
+  auto size = [](Bundle<Lanes>& bundle) { return restart_entries(bundle); };
   set_iterate(day, size, [](auto& cone) {
     forget_step(cone);
     if (cone.kind == ENTROPY) weigh(cone);
@@ -57,13 +50,18 @@ INLINE void pack_gradients(const Day& day) {
     for (int k = 0; k < cone.size; k++)
       cone.rows[k].dual = cone.rows[k].relief = cone.rows[k].price = decltype(cone.on){};
   };
-  for (int b : day.team.share(day.count.bundles)) {
-    Bundle<Lanes>& bundle = day.bundles[b];
-    pack_field(day, bundle, call.d_power, per_kw, &Entry<Lanes>::cost);
+  auto clear_entries = [](Bundle<Lanes>& bundle) {
     for (int t = 0; t < bundle.width; t++) {
       Entry<Lanes>& e = bundle.entries[t];
       e.power = Lanes{}, e.cost = only(e.open, e.cost);
     }
+  };
+  if (day.keeps_battery()) pack_parts(day, call.d_power, per_kw, &Entry<Lanes>::cost);
+  for_parts(day, [&](auto& part, auto) { clear_entries(part); });
+  for (int b : day.team.share(day.count.bundles)) {
+    Bundle<Lanes>& bundle = day.bundles[b];
+    pack_field(day, bundle, call.d_power, per_kw, &Entry<Lanes>::cost);
+    clear_entries(bundle);
     for (int i = 0; i < day.vehicle_terms; i++) clear(bundle.cones[i]);
     for (int l = 0; l < LANES && bundle.owner[l] >= 0; l++)
       for (int k = 0; k < bundle.cones[0].reliefs; k++)
@@ -78,22 +76,27 @@ INLINE void pack_gradients(const Day& day) {
 APART void refine(const Day& day) {
   for (int b : day.team.share(day.count.bundles)) apply_bundle(day, day.bundles[b]);
   apply_site(day);
-  auto aim = [&](Bundle<Lanes>& bundle) {
-    const double* smoothing = day.smoothing + bundle.step;
+  auto aim_entries = [](Bundle<Lanes>& bundle, auto smoothing) {
     for (int t = 0; t < bundle.width; t++) {
       Entry<Lanes>& e = bundle.entries[t];
-      const Lanes stiffness =
-          smoothing[t] + e.floor_dual * e.over_power + e.ceiling_dual * e.over_headroom;
-      e.d_power = e.cost - e.residual - stiffness * e.power;
+      e.d_power = e.cost - e.residual - (smoothing(t) + stiffness_of_bounds(e)) * e.power;
     }
+  };
+  auto take_entries = [](Bundle<Lanes>& bundle) {
+    for (int t = 0; t < bundle.width; t++) bundle.entries[t].power += bundle.entries[t].d_power;
+  };
+  auto aim = [&](Bundle<Lanes>& bundle) {
+    aim_entries(bundle, smoothing_of(day, bundle));
     for (int i = 0; i < day.vehicle_terms; i++) aim_at_rest(bundle.cones[i]);
   };
   auto take = [&](Bundle<Lanes>& bundle) {
-    for (int t = 0; t < bundle.width; t++) bundle.entries[t].power += bundle.entries[t].d_power;
+    take_entries(bundle);
     for (int i = 0; i < day.vehicle_terms; i++) collect(bundle.cones[i]);
   };
   day.for_site_cones([](auto& cone) { aim_at_rest(cone); });
+  for_parts(day, aim_entries);
   solve_newton(day, aim, take);
+  for_parts(day, [&](auto& part, auto) { take_entries(part); });
   day.for_site_cones([](auto& cone) { collect(cone); });
   day.team.sync();
   for (int j : day.team.share(day.sums))
@@ -152,13 +155,17 @@ APART void respond(Day& day) {
   load_iterate(day);
   if (sharp) polish(day);
   else linearise(day, 1);
-  for (int b : day.team.share(day.count.bundles)) {
-    Bundle<Lanes>& bundle = day.bundles[b];
+  auto settle_entries = [=](Bundle<Lanes>& bundle) {
     for (int t = 0; t < (sharp ? bundle.width : 0); t++) {
       Entry<Lanes>& e = bundle.entries[t];
-      e.over_power *= e.floor_dual * e.over_power,
-          e.over_headroom *= e.ceiling_dual * e.over_headroom;
+      e.over_power *= e.floor_dual * e.over_power;
+      e.over_headroom *= e.ceiling_dual * e.over_headroom;
     }
+  };
+  for_parts(day, [&](auto& part, auto) { settle_entries(part); });
+  for (int b : day.team.share(day.count.bundles)) {
+    Bundle<Lanes>& bundle = day.bundles[b];
+    settle_entries(bundle);
     for (int i = 0; i < day.vehicle_terms; i++) settle_cone(bundle.cones[i], s.stiffest, sharp);
   }
   day.for_site_cones([&](auto& cone) { settle_cone(cone, s.stiffest, sharp); });

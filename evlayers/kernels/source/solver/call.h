@@ -4,7 +4,8 @@
 
 enum Kind { FREE, ORTHANT, ENTROPY, LORENTZ };
 enum Relief { NONE, SHARED, EPIGRAPH, EACH };
-enum Place { OF_VEHICLES, DIAGONAL, DENSE, BY_STEP };  // what a term's rows act on
+enum Place { OF_VEHICLES, DIAGONAL, DENSE, BY_STEP, OF_BATTERY };  // what a term's rows act on
+enum Part { IN, OUT, LEVEL, BATTERY_PARTS };
 
 constexpr int MAX_TERMS = 8, ATTEMPTS = 6;
 
@@ -19,7 +20,7 @@ struct TermShape {
 
 // What all days of a batch share.
 struct Shape {
-  Word fleet, steps, links, groups, vehicle_terms, terms;
+  Word fleet, steps, links, groups, battery, vehicle_terms, terms;
   TermShape term[MAX_TERMS];
 
   INLINE Word rows_at(Place place) const {
@@ -27,12 +28,14 @@ struct Shape {
     for (int i = 0; i < terms; i++) count += term[i].place == place ? term[i].size : 0;
     return count;
   }
-  INLINE Word circuits() const { return groups ? term[terms - 1].owners / steps : 0; }
+  INLINE Word parts() const { return battery * BATTERY_PARTS; }  // they follow the fleet
+  INLINE int circuit_term() const { return terms - 1 - battery; }
+  INLINE Word circuits() const { return groups ? term[circuit_term()].owners / steps : 0; }
   INLINE Word sums() const { return steps * (1 + groups) + links; }
 
   // Where a term starts in `engine.Table`.
   INLINE Word table_start(int index) const {
-    Word start = 2 * sums() + fleet;
+    Word start = 2 * sums() + fleet + parts();
     for (int i = 0; i < index; i++)
       start += term[i].owners * (term[i].size + term[i].reliefs() + 1);
     return start;

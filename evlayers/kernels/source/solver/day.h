@@ -1,8 +1,9 @@
 // One day in a team's memory.
 //
 // Vehicles with like stays are bundled, one to a lane, and a bundle keeps only the steps that some
-// of them are there. Circuits have a step in each lane. A field `d_x` first holds the right-hand
-// side of the Newton system, and then the change of `x`.
+// of them are there. Circuits have a step in each lane, and so have the battery's three parts,
+// which are bundles without rows. A field `d_x` first holds the right-hand side of the Newton
+// system, and then the change of `x`.
 #pragma once
 #include "call.h"
 
@@ -30,6 +31,16 @@ struct Entry {
   FIELD(residual);
 };
 #undef FIELD
+using Field = Lanes Entry<Lanes>::*;
+
+INLINE Lanes stiffness_of_bounds(const Entry<Lanes>& e) {
+  return e.floor_dual * e.over_power + e.ceiling_dual * e.over_headroom;
+}
+
+template <class Number>
+INLINE Lanes comply(Entry<Lanes>& e, Number more_stiffness) {
+  return e.compliance = e.open / (stiffness_of_bounds(e) + more_stiffness);
+}
 
 // A row of a cone. `value` is the row times some variables, for whoever needs it next.
 template <class V>
@@ -98,14 +109,15 @@ struct Memory {
   Word* keys;
   Group* groups;
   Extent* extents;
-  Bundle<V>* bundles;
-  Entry<V>* entries;
+  Bundle<V>*bundles, *parts;
+  Entry<V>*entries, *part_entries;
   Row<V>*rows, *circuit_rows;
   Cone<V>*cones, *circuit_cones;
   Row<double>* site_rows;
   Cone<double>* site_cones;
   V *matrices, *factors, *tally, *reach, *step_factors, *step_joints, *step_inverses, *scratch;
   double *smoothing, *wiring, *transposed;
+  double *gains, *pulls, *carries, *yields;  // the battery's
   // As long as the sums: the load and the links, padded to `stride`, and then each group's load.
   double *site, *site_dual, *d_site, *d_site_dual, *site_residual, *uncoupled, *push, *direct;
   double *curvature, *sizes, *packed;
@@ -129,7 +141,7 @@ struct Bounds {
     order = shape.groups * rounded_up(shape.steps, tall);
     if (!shape.links) order = least(order, bundles * lanes * height + tall * (shape.groups + 1));
     order = rounded_up(order, tall) + rounded_up(shape.steps + shape.links, tall);
-    site_rows = shape.rows_at(DIAGONAL) + shape.rows_at(DENSE);
+    site_rows = shape.rows_at(DIAGONAL) + shape.rows_at(DENSE) + shape.rows_at(OF_BATTERY);
     circuit_rows = shape.circuits() * shape.rows_at(BY_STEP);
   }
 };
@@ -140,7 +152,7 @@ INLINE Word state_size(const Shape& shape) {
   const Word fleet = shape.fleet + MOST_LANES * (shape.groups + 1), steps = b.chunks * MOST_LANES;
   const Word cones = fleet * shape.vehicle_terms + shape.terms + steps * shape.circuits();
   const Word rows = fleet * b.height + b.site_rows + steps * b.circuit_rows;
-  return 4 * (fleet * shape.steps + rows) + 2 * (cones + b.sums);
+  return 4 * (fleet * shape.steps + shape.parts() * steps + rows) + 2 * (cones + b.sums);
 }
 
 template <class V>
@@ -158,7 +170,11 @@ INLINE Memory<V> carve(const Shape& shape, int members, Arena& arena) {
   take(m.circuit_rows, b.chunks * b.circuit_rows);
   take(m.circuit_cones, b.chunks * shape.circuits());
   take(m.site_rows, b.site_rows), take(m.site_cones, shape.terms);
-  take(m.smoothing, steps), take(m.wiring, b.circuit_rows * groups);
+  take(m.parts, shape.parts()), take(m.gains, shape.battery * 2 * b.stride);
+  take(m.pulls, shape.battery * steps), take(m.carries, shape.battery * steps);
+  take(m.yields, shape.battery * steps);
+  take(m.part_entries, (shape.parts() + INTERLEAVED<V> - 1) / INTERLEAVED<V> * b.chunks);
+  take(m.smoothing, b.stride), take(m.wiring, b.circuit_rows * groups);
   take(m.tally, b.sums), take(m.reach, b.chunks * groups);
   take(m.step_factors, b.chunks * groups * groups), take(m.step_joints, b.chunks * groups * groups);
   take(m.step_inverses, b.chunks * groups * groups);
@@ -190,11 +206,17 @@ struct Day : Memory<Lanes> {
   int vehicle_terms, site_terms, links, height;  // `height` leaves out the links
   int circuits, circuit_size, chunks;
   int columns, stride, sums, schur_stride;  // `columns` are the load's and the links'
-  int site_row_count, diagonal_rows;
-  bool plain;   // the Hessian of the load is diagonal
-  double open;  // the entries in which a vehicle may draw power
+  int site_row_count, diagonal_rows;        // neither counts the battery's
+  bool battery;
+  bool plain;       // the Hessian of the load is diagonal
+  double open;      // the entries in which a vehicle may draw power
+  double emphasis;  // the weight of the site's and the battery's barriers
   double power_unit, money_unit, degree, dual_size, primal_size;
 
+  INLINE Cone<double>& balance() const { return site_cones[site_terms]; }
+  INLINE bool keeps_battery() const {
+    return battery && team.size - 1 - team.rank == site_terms % team.size;  // its cone's owner
+  }
   INLINE int circuit_count() const { return chunks * circuits; }
   INLINE int group_start(int group) const { return stride + group * chunks * LANES; }
   INLINE Lanes* own_scratch() const {
@@ -216,13 +238,26 @@ struct Day : Memory<Lanes> {
     }
   }
 
-  // `work` on this member's cones of the site and of the circuits. It does not wait for the rest.
+  // `work` on this member's cones of the site, battery and circuits. It does not wait for the rest.
   template <class Work>
   INLINE void for_site_cones(Work work) const {
-    for (int i : team.spare(site_terms)) work(site_cones[i]);
+    for (int i : team.spare(site_terms + battery)) work(site_cones[i]);
     for (int i : team.share(circuit_count())) work(circuit_cones[i]);
   }
 };
+
+// `work(part, smoothing)` on the battery's parts, if this member keeps them.
+template <class Work>
+INLINE void for_parts(const Day& day, Work work) {
+  const Lanes* smoothing = as_lanes(day.smoothing);
+  for (int k = 0; k < (day.keeps_battery() ? BATTERY_PARTS : 0); k++)
+    work(day.parts[k], [=](int c) { return k == LEVEL ? Lanes{} : smoothing[c]; });
+}
+
+// The same for a bundle of vehicles.
+INLINE auto smoothing_of(const Day& day, const Bundle<Lanes>& bundle) {
+  return [smoothing = day.smoothing + bundle.step](int t) { return smoothing[t]; };
+}
 
 // A member's sum and maximum, over doubles and Lanes alike.
 struct Sum {

@@ -11,9 +11,7 @@ APART void factor_bundle(const Day& day, Bundle<Lanes>& bundle, double proximal,
   const double* smoothing = day.smoothing + bundle.step;
   const Tally tally(day, bundle);
   for (int t = 0; t < width; t++) {
-    Entry<Lanes>& e = entries[t];
-    const Lanes stiffness = e.floor_dual * e.over_power + e.ceiling_dual * e.over_headroom;
-    const Lanes compliance = e.compliance = e.open / (stiffness + (smoothing[t] + proximal));
+    const Lanes compliance = comply(entries[t], smoothing[t] + proximal);
     reduced[t] = matrix[t] * compliance, tally.add(t, compliance);
   }
   for (int k = 1; k < height; k++)

@@ -54,11 +54,11 @@ INLINE void assign_columns(const Day& day, Counts& count) {
   }
 }
 
-INLINE Entry<Lanes>* entries_of(const Day& day, Word bundle, Word first_entry) {
+// Where the entries of a bundle start, if each has `room` at most.
+INLINE Entry<Lanes>* entries_of(Entry<Lanes>* all, Word room, Word bundle, Word first_entry) {
   constexpr int SHARING = INTERLEAVED<Lanes>;
-  if (SHARING == 1) return day.entries + first_entry;
-  Lanes* shared = &day.entries[bundle / SHARING * day.call->shape.steps].open;
-  return reinterpret_cast<Entry<Lanes>*>(shared + bundle % SHARING);
+  if (SHARING == 1) return all + first_entry;
+  return reinterpret_cast<Entry<Lanes>*>(&all[bundle / SHARING * room].open + bundle % SHARING);
 }
 
 // By one member.
@@ -75,6 +75,9 @@ APART void make_bundles(const Day& day) {
         sort_key(call.shape.groups ? call.groups(day.index, owner) : -1, stay.first, owner);
     count.first_step = least(count.first_step, stay.first), end = most(end, stay.last);
   }
+  for (int t = 0; t < (day.battery ? call.shape.steps : 0); t++)
+    if (call.allowed(day.index, call.shape.fleet + LEVEL, t))
+      count.first_step = least(count.first_step, t), end = call.shape.steps;
   count.span = most(end - count.first_step, 0);
   sort(day.keys, present);
   for (int first = 0, last; first < present; first = last) {
@@ -94,7 +97,8 @@ APART void make_bundles(const Day& day) {
       }
       bundle.step = begin, bundle.width = stop - begin,
       bundle.group = label < 0 ? -1 : count.groups;
-      bundle.first_entry = count.entries, bundle.entries = entries_of(day, b, count.entries);
+      bundle.first_entry = count.entries;
+      bundle.entries = entries_of(day.entries, call.shape.steps, b, count.entries);
       bundle.matrix = day.matrices + Word(count.entries) * height;
       bundle.factor = day.factors + b * height * height, bundle.rows = day.rows + b * height;
       bundle.cones = day.cones + b * day.vehicle_terms;
@@ -102,6 +106,11 @@ APART void make_bundles(const Day& day) {
       group_begin = least(group_begin, begin), group_end = most(group_end, stop);
     }
     if (label >= 0) day.groups[count.groups++] = {label, group_begin, group_end - group_begin};
+  }
+  for (int k = 0, width = (count.span + LANES - 1) / LANES; k < call.shape.parts(); k++) {
+    Bundle<Lanes>& part = day.parts[k];
+    part.width = width, part.entries = entries_of(day.part_entries, width, k, k * width);
+    part.first_entry = count.entries, count.entries += width;
   }
   assign_columns(day, count);
   *day.counts = count;
@@ -112,7 +121,8 @@ INLINE void find_units(Day& day, double energy, double open) {
   const Call& call = *day.call;
   const Team& team = day.team;
   const Word steps = call.shape.steps, d = day.index;
-  const double power = day.power_unit = energy > 0 ? energy / larger(open, 1.0) : 1;
+  const double own = day.battery ? 0.1 * call.upper(d, call.shape.fleet, 0) : 0;
+  const double power = day.power_unit = energy > 0 ? energy / larger(open, 1.0) : own > 0 ? own : 1;
   double rate = 0;
   for (int t : team.share(steps))
     rate += magnitude(call.tariff(d, 0, t)) + call.smoothing(d, 0, t) * power +
@@ -148,8 +158,8 @@ INLINE void find_units(Day& day, double energy, double open) {
 APART Day lay_out(const Team& team, const Call& call, Word index, Arena memory, Arena fast) {
   const Shape& shape = call.shape;
   Day day{carve<Lanes>(shape, team.size, memory), team, &call, &call.settings, index};
-  day.vehicle_terms = shape.vehicle_terms,
-  day.site_terms = shape.terms - shape.vehicle_terms - (shape.groups > 0);
+  day.vehicle_terms = shape.vehicle_terms, day.battery = shape.battery;
+  day.site_terms = shape.terms - shape.vehicle_terms - (shape.groups > 0) - shape.battery;
   day.links = shape.links, day.height = shape.rows_at(OF_VEHICLES);
   day.diagonal_rows = shape.rows_at(DIAGONAL),
   day.site_row_count = day.diagonal_rows + shape.rows_at(DENSE);

@@ -1,9 +1,7 @@
 // The program's linear maps and their transposes.
 #pragma once
-#include "day.h"
+#include "battery.h"
 #include "small.h"
-
-using Field = Lanes Entry<Lanes>::*;
 
 // The `value` of some of a bundle's rows, on a field of its entries.
 INLINE void apply_rows(Bundle<Lanes>& bundle, int first, int count, Field field) {
@@ -40,7 +38,9 @@ struct Tally {
 
 // The fleet's sums of a field, with the links' from their rows' `value`. It waits for the bundles,
 // and leaves the tally at zero. With `tallied`, the field has been given to each one's `Tally`.
-APART void couple(const Day& day, double* sums, Field field, bool tallied = false) {
+// The battery's flow out counts in the load with the sign `out`.
+APART void couple(const Day& day, double* sums, Field field, bool tallied = false,
+                  double out = -1) {
   const Team& team = day.team;
   const int span = day.count.span, groups = day.count.groups;
   auto taken = [&](int place) {
@@ -59,6 +59,7 @@ APART void couple(const Day& day, double* sums, Field field, bool tallied = fals
     double load = taken(t);
     for (int g = 0; g < groups; g++)
       load += sums[day.group_start(g) + t] = taken(day.group_start(g) + t);
+    if (day.battery) load += Battery(day).at(IN, t, field) + out * Battery(day).at(OUT, t, field);
     sums[t] = load;
   }
   for (int l : team.spare(day.links)) {
@@ -171,9 +172,10 @@ INLINE void apply_bundle(const Day& day, Bundle<Lanes>& bundle) {
   apply_rows(bundle, 0, height + day.links, &Entry<Lanes>::power);
 }
 
-// Likewise for the site, after every `apply_bundle`: the residuals of the sums and their
-// multipliers.
+// Likewise for the battery and the site, after every `apply_bundle`: the residuals of the sums
+// and their multipliers.
 INLINE void apply_site(const Day& day) {
+  if (day.keeps_battery()) apply_battery(day);
   couple(day, day.uncoupled, &Entry<Lanes>::power, true);
   for (int j : day.team.share(day.sums)) {
     day.uncoupled[j] -= day.site[j];

@@ -6,15 +6,16 @@ struct Progress {
   double error, gap, objective;
 };
 
-INLINE void linearise_bundle(const Day& day, Bundle<Lanes>& bundle, Errors& errors) {
-  apply_bundle(day, bundle);
+template <class Smoothing>
+INLINE void linearise_entries(const Day& day, Bundle<Lanes>& bundle, Smoothing smoothing,
+                              Errors& errors) {
   Entry<Lanes>* const entries = bundle.entries;
-  const double *smoothing = day.smoothing + bundle.step, dual_size = day.dual_size;
+  const double dual_size = day.dual_size;
   const Lanes capped = bundle.capped;
   Lanes gap{}, objective{}, of_power{}, worst{};
   for (int t = 0, width = bundle.width; t < width; t++) {
     Entry<Lanes>& e = entries[t];
-    const Lanes power = e.power, floor_slack = power + (1 - e.open), bend = smoothing[t] * power;
+    const Lanes power = e.power, floor_slack = power + (1 - e.open), bend = smoothing(t) * power;
     const Lanes over = e.open / (floor_slack * e.headroom);  // one division for the two
     const Lanes residual = e.residual + e.cost + bend;
     const Lanes lacking = (residual - e.floor_dual + e.ceiling_dual) * e.open;
@@ -26,6 +27,11 @@ INLINE void linearise_bundle(const Day& day, Bundle<Lanes>& bundle, Errors& erro
   }
   errors.gap.add(gap), errors.objective.add(objective), errors.of_power.add(of_power),
       errors.dual.add(worst);
+}
+
+INLINE void linearise_bundle(const Day& day, Bundle<Lanes>& bundle, Errors& errors) {
+  apply_bundle(day, bundle);
+  linearise_entries(day, bundle, smoothing_of(day, bundle), errors);
   for (int i = 0; i < day.vehicle_terms; i++) linearise_cone(bundle.cones[i], day, errors);
 }
 
@@ -35,6 +41,7 @@ APART Progress linearise(const Day& day, double leniency) {
   Errors errors;
   for (int b : team.share(day.count.bundles)) linearise_bundle(day, day.bundles[b], errors);
   apply_site(day);
+  for_parts(day, [&](auto& part, auto bend) { linearise_entries(day, part, bend, errors); });
   day.for_site_cones([&](auto& cone) { linearise_cone(cone, day, errors); });
   for (int j : team.share(day.sums / LANES)) {
     const Lanes site = as_lanes(day.site)[j], dual = as_lanes(day.site_dual)[j],
@@ -55,6 +62,36 @@ APART Progress linearise(const Day& day, double leniency) {
   return {larger(larger(dual, primal), relative), gap, objective};
 }
 
+INLINE void aim_entries(Bundle<Lanes>& bundle, double target, double trust) {
+  Entry<Lanes>* const entries = bundle.entries;
+  for (int t = 0, width = bundle.width; t < width; t++) {
+    Entry<Lanes>& e = entries[t];
+    const Lanes moved = trust * e.d_power;
+    const Lanes floor = (target - moved * e.d_floor) * e.over_power;
+    const Lanes ceiling = (target + moved * e.d_ceiling) * e.over_headroom;
+    e.d_power = floor - ceiling - e.residual, e.d_floor = floor, e.d_ceiling = ceiling;
+  }
+}
+
+INLINE void complete_entries(Bundle<Lanes>& bundle, Reach& reach) {
+  Entry<Lanes>* const entries = bundle.entries;
+  Lanes pace{}, linear{}, quadratic{};
+  for (int t = 0, width = bundle.width; t < width; t++) {
+    Entry<Lanes>& e = entries[t];
+    const Lanes change = e.d_power, rise = change * e.over_power, fall = change * e.over_headroom;
+    const Lanes floor = e.d_floor - e.floor_dual * (1 + rise);
+    const Lanes ceiling = e.d_ceiling - e.ceiling_dual * (1 - fall);
+    // A pair that is not there gives 0/0, which `larger` passes over.
+    const Lanes own =
+        larger(-floor / e.floor_dual, larger(-ceiling / e.ceiling_dual, larger(-rise, fall)));
+    pace = larger(own, pace);
+    linear += e.power * floor + e.headroom * ceiling + change * (e.floor_dual - e.ceiling_dual);
+    quadratic += change * (floor - ceiling);
+    e.d_floor = floor, e.d_ceiling = ceiling;
+  }
+  reach.simple.add(pace), reach.linear.add(linear), reach.quadratic.add(quadratic);
+}
+
 struct Step {
   double pace, linear, quadratic;
 };
@@ -63,34 +100,11 @@ struct Step {
 APART Step direction(const Day& day, double target, double trust, double overreach) {
   Reach reach;
   auto aim = [&](Bundle<Lanes>& bundle) {
-    Entry<Lanes>* const entries = bundle.entries;
-    const double aimed = target, weight = trust;
-    for (int t = 0, width = bundle.width; t < width; t++) {
-      Entry<Lanes>& e = entries[t];
-      const Lanes moved = weight * e.d_power;
-      const Lanes floor = (aimed - moved * e.d_floor) * e.over_power;
-      const Lanes ceiling = (aimed + moved * e.d_ceiling) * e.over_headroom;
-      e.d_power = floor - ceiling - e.residual, e.d_floor = floor, e.d_ceiling = ceiling;
-    }
+    aim_entries(bundle, target, trust);
     for (int i = 0; i < day.vehicle_terms; i++) aim_cone(bundle.cones[i], target, trust);
   };
   auto complete = [&](Bundle<Lanes>& bundle) {
-    Entry<Lanes>* const entries = bundle.entries;
-    Lanes pace{}, linear{}, quadratic{};
-    for (int t = 0, width = bundle.width; t < width; t++) {
-      Entry<Lanes>& e = entries[t];
-      const Lanes change = e.d_power, rise = change * e.over_power, fall = change * e.over_headroom;
-      const Lanes floor = e.d_floor - e.floor_dual * (1 + rise);
-      const Lanes ceiling = e.d_ceiling - e.ceiling_dual * (1 - fall);
-      // A pair that is not there gives 0/0, which `larger` passes over.
-      const Lanes own =
-          larger(-floor / e.floor_dual, larger(-ceiling / e.ceiling_dual, larger(-rise, fall)));
-      pace = larger(own, pace);
-      linear += e.power * floor + e.headroom * ceiling + change * (e.floor_dual - e.ceiling_dual);
-      quadratic += change * (floor - ceiling);
-      e.d_floor = floor, e.d_ceiling = ceiling;
-    }
-    reach.simple.add(pace), reach.linear.add(linear), reach.quadratic.add(quadratic);
+    complete_entries(bundle, reach);
     for (int i = 0; i < day.vehicle_terms; i++) {
       Cone<Lanes>& cone = bundle.cones[i];
       if (cone.kind == LORENTZ)
@@ -99,7 +113,9 @@ APART Step direction(const Day& day, double target, double trust, double overrea
     }
   };
   day.for_site_cones([&](auto& cone) { aim_cone(cone, target, trust); });
+  for_parts(day, [&](auto& part, auto) { aim_entries(part, target * day.emphasis, trust); });
   solve_newton(day, aim, complete);
+  for_parts(day, [&](auto& part, auto) { complete_entries(part, reach); });
   day.for_site_cones([&](auto& cone) { complete_cone(cone, reach); });
   double all[] = {reach.linear.own(), reach.quadratic.own(), reach.simple.own(),
                   reach.strict.own()};
@@ -116,10 +132,21 @@ INLINE void set_iterate(Day& day, MoveBundle move_bundle, MoveCone move_cone) {
     primal.add(move_bundle(day.bundles[b]));
     for (int i = 0; i < day.vehicle_terms; i++) cone(day.bundles[b].cones[i]);
   }
+  for_parts(day, [&](auto& part, auto) { primal.add(move_bundle(part)); });
   day.for_site_cones(cone);
   double sizes[] = {primal.own(), dual.own()};
   day.team.join(sizes, 0);
   day.primal_size = larger(sizes[0], 1.0), day.dual_size = larger(sizes[1], 1.0);
+}
+
+// Forget the last step, and give the largest power.
+INLINE Lanes restart_entries(Bundle<Lanes>& bundle) {
+  Lanes size{};
+  for (int t = 0; t < bundle.width; t++) {
+    Entry<Lanes>& e = bundle.entries[t];
+    size = larger(e.power, size), e.d_power = e.d_floor = e.d_ceiling = Lanes{};
+  }
+  return size;
 }
 
 // Take the step. Power and headroom stop together, so that their sum stays the charger's limit.

@@ -105,6 +105,37 @@ APART void pack_bundle(const Day& day, Bundle<Lanes>& bundle) {
   }
 }
 
+// The battery's rows of a (B, N + 3, T) tensor times `scale`, into a field of its entries.
+template <class Item>
+INLINE void pack_parts(const Day& day, const View<Item>& data, double scale, Field field) {
+  const Battery battery(day);
+  for (int k = 0; k < BATTERY_PARTS; k++) {
+    const Word owner = day.call->shape.fleet + k;
+    for (int t = 0; t < day.parts[k].width * LANES; t++)
+      battery.at(Part(k), t, field) =
+          t < battery.span ? scale * data(day.index, owner, day.count.first_step + t) : 0;
+  }
+}
+
+APART void pack_battery(const Day& day) {
+  const Call& call = *day.call;
+  const int i = call.shape.terms - 1;
+  set_up_cone(day.balance(), call.shape.term[i], day.site_rows + day.site_row_count, 1);
+  pack_cone(day, day.balance(), i, 0, 0, true);
+  for (int k = 0; k < BATTERY_PARTS; k++) {
+    Bundle<Lanes>& part = day.parts[k];
+    const double upper = call.upper(day.index, call.shape.fleet + k, 0) / day.power_unit;
+    // A battery of no size has no open entries, and any bounds will do.
+    part.upper = filled<Lanes>(upper > 0 ? upper : 1), part.capped = filled<Lanes>(1.0);
+    for (int c = 0; c < part.width; c++)
+      part.entries[c].residual = part.entries[c].d_power = Lanes{};
+    for (int t = 0; t < (k == LEVEL ? 0 : day.count.span); t++)
+      day.gains[k * day.stride + t] = call.term[i].rows(day.index, 0, k, day.count.first_step + t);
+  }
+  pack_parts(day, call.allowed, 1, &Entry<Lanes>::open);
+  pack_parts(day, call.cost, day.power_unit / day.money_unit, &Entry<Lanes>::cost);
+}
+
 INLINE void find_extents(const Day& day) {
   const int count = day.site_row_count - day.diagonal_rows, vectors = day.stride / LANES;
   for (int band : day.team.share((count + BAND - 1) / BAND)) {
@@ -137,7 +168,7 @@ INLINE void find_gram(const Day& day, const Cone<double>& cone) {
   day.team.sync();
 }
 
-APART void pack_site(const Day& day, double emphasis) {
+APART void pack_site(const Day& day) {
   const Call& call = *day.call;
   const Team& team = day.team;
   const int first = day.count.first_step, span = day.count.span;
@@ -146,7 +177,7 @@ APART void pack_site(const Day& day, double emphasis) {
     Row<double>* rows = day.site_rows;
     for (int earlier = day.vehicle_terms; earlier < i; earlier++)
       rows += call.shape.term[earlier].size;
-    set_up_cone(day.site_cones[own], call.shape.term[i], rows, emphasis);
+    set_up_cone(day.site_cones[own], call.shape.term[i], rows, day.emphasis);
     pack_cone(day, day.site_cones[own], i, 0, 0, true);
     for (int t = 0; t < (call.shape.term[i].place == DIAGONAL ? call.shape.steps : 0); t++) {
       // A row that is switched off becomes 0 ≥ −1.
@@ -182,10 +213,10 @@ APART void pack_site(const Day& day, double emphasis) {
     if (day.site_cones[own].kind == LORENTZ) return find_gram(day, day.site_cones[own]);
 }
 
-APART void pack_circuits(const Day& day, double emphasis) {
+APART void pack_circuits(const Day& day) {
   const Call& call = *day.call;
   const Team& team = day.team;
-  const int i = call.shape.terms - 1, groups = day.count.groups, size = day.circuit_size;
+  const int i = call.shape.circuit_term(), groups = day.count.groups, size = day.circuit_size;
   for (int k : team.share(day.circuits * size))
     for (int g = 0; g < groups; g++)
       day.wiring[k * groups + g] =
@@ -196,7 +227,7 @@ APART void pack_circuits(const Day& day, double emphasis) {
   team.sync();
   for (int index : team.share(day.circuit_count())) {
     Cone<Lanes>& cone = day.circuit_cones[index];
-    set_up_cone(cone, call.shape.term[i], day.circuit_rows + index * size, emphasis);
+    set_up_cone(cone, call.shape.term[i], day.circuit_rows + index * size, day.emphasis);
     const int chunk = index / day.circuits, m = index % day.circuits;
     Lanes reached{};
     for (int j = 0; j < size * groups; j++)
@@ -219,10 +250,11 @@ APART void pack_program(Day& day) {
   const Call& call = *day.call;
   const Team& team = day.team;
   const double open = day.open, scale = day.power_unit * day.power_unit / day.money_unit;
-  const double emphasis = larger(open / (day.settings->small_fleet * call.shape.steps), 1.0);
+  day.emphasis = larger(open / (day.settings->small_fleet * call.shape.steps), 1.0);
   for (int j : team.share(day.sums)) {
     const int t = day.count.first_step + j;
-    if (j < day.count.span) day.smoothing[j] = scale * call.smoothing(day.index, 0, t);
+    if (j < day.stride)
+      day.smoothing[j] = j < day.count.span ? scale * call.smoothing(day.index, 0, t) : 0;
     day.curvature[j] = j < day.count.span ? scale * call.curvature(day.index, 0, t) : 0;
     day.direct[j] = day.uncoupled[j] = 0, day.tally[j] = Lanes{};
   }
@@ -239,8 +271,12 @@ APART void pack_program(Day& day) {
     for (int t = 0; t < bundle.width; t++) pairs.add(bundle.capped * bundle.entries[t].open);
     for (int i = 0; i < day.vehicle_terms; i++) count(bundle.cones[i]);
   }
-  pack_site(day, emphasis);
-  if (day.count.groups) pack_circuits(day, emphasis);
+  if (day.keeps_battery()) pack_battery(day);
+  for_parts(day, [&](Bundle<Lanes>& part, auto) {
+    for (int c = 0; c < part.width; c++) pairs.add(2 * day.emphasis * part.entries[c].open);
+  });
+  pack_site(day);
+  if (day.count.groups) pack_circuits(day);
   day.for_site_cones(count);
   day.degree = larger(open + team.sum(pairs.own()), 1.0);
 }

@@ -24,15 +24,17 @@ APART void transfer_state(const Day& day, bool save) {
   };
   using E = Entry<Lanes>;
   const int bundles = day.count.bundles, circuits = day.circuit_count();
-  for (int b : day.team.share(bundles)) {
-    const Bundle<Lanes>& bundle = day.bundles[b];
+  auto of_entries = [&](const Bundle<Lanes>& bundle) {
     for (int t = 0; t < bundle.width; t++)
       copy(bundle.entries[t], bundle.first_entry + t, &E::power, &E::headroom, &E::floor_dual,
            &E::ceiling_dual);
-  }
+  };
+  for (int b : day.team.share(bundles)) of_entries(day.bundles[b]);
+  for_parts(day, [&](auto& part, auto) { of_entries(part); });
   next += Word(day.count.entries) * 4 * LANES;
   of_cones(day.cones, bundles * day.vehicle_terms, day.rows, bundles * (day.height + day.links));
-  of_cones(day.site_cones, day.site_terms, day.site_rows, day.site_row_count);
+  of_cones(day.site_cones, day.site_terms + day.battery, day.site_rows,
+           day.site_row_count + day.battery * day.call->shape.steps);
   of_cones(day.circuit_cones, circuits, day.circuit_rows, circuits * day.circuit_size);
   for (int j : day.team.share(day.sums)) {
     if (save) next[2 * j] = day.site[j], next[2 * j + 1] = day.site_dual[j];
@@ -46,7 +48,7 @@ APART void clear_outputs(const Team& team, const Call& call, Word index) {
   auto clear = [&](double* start, Word count) {
     for (int j : team.share(count)) start[j] = 0;
   };
-  clear(&call.power(index, 0, 0), shape.fleet * shape.steps);
+  clear(&call.power(index, 0, 0), (shape.fleet + shape.parts()) * shape.steps);
   clear(&call.table(index, 0), shape.table_start(shape.terms));
   team.sync();
 }
@@ -83,14 +85,26 @@ APART void unpack(const Day& day) {
   const int first = day.count.first_step, span = day.count.span;
   const double kw = day.power_unit, money = day.money_unit;
   double* table = &call.table(day.index, 0);
+  auto ceiling_of = [&](const Bundle<Lanes>& bundle) {
+    Lanes sum{};
+    for (int t = 0; t < bundle.width; t++) {
+      const Entry<Lanes>& e = bundle.entries[t];
+      sum += call.adjoint ? e.ceiling_dual * e.over_headroom * e.power : e.ceiling_dual;
+    }
+    return sum;
+  };
+  for_parts(day, [&](Bundle<Lanes>& part, auto) {
+    const int k = &part - day.parts, owner = call.shape.fleet + k;
+    for (int t = 0; t < span; t++)
+      call.power(day.index, owner, first + t) =
+          kw * Battery(day).at(Part(k), t, &Entry<Lanes>::power);
+    table[2 * sums + owner] = money / kw * total(ceiling_of(part));
+  });
+  if (day.keeps_battery()) unpack_cone(day, day.balance(), call.shape.terms - 1, 0, 0);
   for (int b : team.share(day.count.bundles)) {
     Bundle<Lanes>& bundle = day.bundles[b];
     Entry<Lanes>* entries = bundle.entries;
-    Lanes ceiling{};
-    for (int t = 0; t < bundle.width; t++) {
-      const Entry<Lanes>& e = entries[t];
-      ceiling += call.adjoint ? e.ceiling_dual * e.over_headroom * e.power : e.ceiling_dual;
-    }
+    Lanes ceiling = ceiling_of(bundle);
     for (int l = 0; l < LANES && bundle.owner[l] >= 0; l++) {
       double* power = &call.power(day.index, bundle.owner[l], first + bundle.step);
       for (int t = 0; t < bundle.width; t++) power[t] = kw * lane(entries[t].power, l);
@@ -115,7 +129,7 @@ APART void unpack(const Day& day) {
     const Word owner = i % day.circuits * steps + first + i / day.circuits * LANES;
     for (int l = 0; l < LANES; l++)
       if (lane(day.circuit_cones[i].on, l) > 0)
-        unpack_cone(day, day.circuit_cones[i], call.shape.terms - 1, owner + l, l);
+        unpack_cone(day, day.circuit_cones[i], call.shape.circuit_term(), owner + l, l);
   }
 }
 

@@ -188,7 +188,9 @@ APART void factorise(const Day& day, double proximal) {
     day.sizes[j] = schur_at(day, j, j);
   }
   eliminate_fleet(day, proximal);
-  couple(day, day.direct, &Entry<Lanes>::compliance, true);
+  if (day.keeps_battery()) factor_battery(day, proximal);
+  couple(day, day.direct, &Entry<Lanes>::compliance, true, 1);
+  if (day.battery) subtract_battery(day);
   for (int t : team.share(span))
     schur_at(day, t, t) += day.direct[t], day.sizes[t] += day.direct[t];
   team.sync();
@@ -267,13 +269,14 @@ INLINE void solve_by_vehicle(const Day& day, double* sums, double* spare) {
 
 // The Newton system, with the last factorisation. `before(bundle)` sets a bundle's right-hand sides
 // and `after(bundle)` takes its step, each while the bundle is in the cache. The site's right-hand
-// sides are in its cones, and minus `site_residual` and `uncoupled`.
+// sides are in its cones, and minus `site_residual` and `uncoupled`; the battery's are in place.
 template <class Before, class After>
 INLINE void solve_newton(const Day& day, Before before, After after) {
   const Team& team = day.team;
   for (int b : team.share(day.count.bundles))
     before(day.bundles[b]), answer_bundle<true>(day, day.bundles[b]);
   day.for_site_cones([](auto& cone) { answer_cone(cone, true); });
+  if (day.keeps_battery()) answer_battery<true>(day);
   for (int j : team.share(day.sums)) day.push[j] = -day.site_residual[j], day.d_site_dual[j] = 0;
   couple(day, day.d_site_dual, &Entry<Lanes>::d_power, true);
   add_site_columns(day, day.push, 1, true);
@@ -291,6 +294,7 @@ INLINE void solve_newton(const Day& day, Before before, After after) {
   solve_site(day, day.d_site);
   apply_site_rows(day, day.d_site);
   day.for_site_cones([](auto& cone) { answer_cone(cone, false); });
+  if (day.keeps_battery()) answer_battery<false>(day);
   for (int b : team.share(day.count.bundles))
     answer_bundle<false>(day, day.bundles[b]), after(day.bundles[b]);
 }

@@ -34,6 +34,7 @@ APART void answer_cone(Cone<V>& cone, bool first) {
   Row<V>* const rows = cone.rows;
   const auto given = first ? &Row<V>::d_dual : &Row<V>::value;
   auto put = [=](V& change, V value) { change = first ? value : change - value; };
+  if (cone.place == OF_BATTERY) return;  // see `answer_battery`
   if (cone.place == BY_STEP) {
     // `H⁻¹ = (2·Jg·gᵀJ − J)/η²`. In this order rounding moves a multiplier along its cone.
     const V weight = cone.on / rows[0].diagonal;

@@ -77,10 +77,30 @@ APART void start_cone(Cone<V>& cone, double barrier) {
   weigh(cone);
 }
 
-INLINE Lanes start_bundle(const Day& day, Bundle<Lanes>& bundle, double barrier, bool warm) {
+INLINE void start_entry(Entry<Lanes>& e, const Bundle<Lanes>& bundle, Lanes level, double barrier) {
+  e.power = level * e.open;
+  e.headroom = bundle.capped > Lanes{} ? bundle.upper - level : filled<Lanes>(1.0);
+  e.floor_dual = barrier * e.open / level;
+  e.ceiling_dual = barrier * e.open * bundle.capped / e.headroom;
+}
+
+INLINE void start_battery(const Day& day, double barrier) {
+  const double kw = lane(day.parts[IN].upper, 0), full = lane(day.parts[LEVEL].upper, 0);
+  const double stock = -sum_rows(day.balance(), 0, [](auto& r) { return r.offset; });
+  const double flow = smaller(larger(0.05 * kw, 1.0), 0.5 * kw);
+  const double margin = smaller(0.5 * full, 2 * kw);
+  for (int k = 0; k < BATTERY_PARTS; k++) {
+    Bundle<Lanes>& part = day.parts[k];
+    const double level = k == LEVEL ? smaller(larger(stock, margin), full - margin) : flow;
+    for (int c = 0; c < part.width; c++)
+      start_entry(part.entries[c], part, filled<Lanes>(level), barrier * day.emphasis);
+  }
+}
+
+INLINE void start_bundle(const Day& day, Bundle<Lanes>& bundle, double barrier, bool warm) {
   Entry<Lanes>* const entries = bundle.entries;
-  const Lanes capped = bundle.capped, upper = bundle.upper;
-  Lanes open{}, size{};
+  const Lanes upper = bundle.upper;
+  Lanes open{};
   for (int t = 0; t < bundle.width; t++) open += entries[t].open;
   const Lanes need = most_of_rows(bundle.cones[0], [](auto& r) { return r.offset; });
   const Lanes even = smaller(larger(smaller(need / larger(open, 1.0), upper), 1.0), 0.7 * upper);
@@ -88,23 +108,17 @@ INLINE Lanes start_bundle(const Day& day, Bundle<Lanes>& bundle, double barrier,
     Entry<Lanes>& e = entries[t];
     Lanes level = even;
     if (warm) level += 0.8 * (smaller(e.d_power, upper) - level);
-    e.power = level * e.open, e.headroom = capped > Lanes{} ? upper - level : filled<Lanes>(1.0);
-    e.floor_dual = barrier * e.open / level,
-    e.ceiling_dual = barrier * e.open * capped / e.headroom;
-    e.d_power = e.d_floor = e.d_ceiling = Lanes{};
-    size = larger(e.power, size);
+    start_entry(e, bundle, level, barrier);
   }
   apply_rows(bundle, 0, day.height + day.links, &Entry<Lanes>::power);
-  return size;
 }
 
 // With `warm`, the entries' `d_power` holds a plan to lean towards.
 APART void start(Day& day, double barrier, bool warm) {
   const Team& team = day.team;
   if (warm) barrier = 0.3;
-  Most primal;
-  for (int b : team.share(day.count.bundles))
-    primal.add(start_bundle(day, day.bundles[b], barrier, warm));
+  for (int b : team.share(day.count.bundles)) start_bundle(day, day.bundles[b], barrier, warm);
+  if (day.keeps_battery()) start_battery(day, barrier);
   for (int j : team.share(day.sums))
     day.site[j] = day.uncoupled[j] = 0;  // a failure may have left NaN
   for (int j : team.share(day.schur_stride)) day.packed[j] = 0;
@@ -112,7 +126,7 @@ APART void start(Day& day, double barrier, bool warm) {
   apply_site_rows(day, day.site);
   for (int j : team.share(day.sums)) day.site_dual[j] = day.curvature[j] * day.site[j];
   set_iterate(
-      day, [&](Bundle<Lanes>&) { return primal.lanes + primal.one; },
+      day, [](auto& bundle) { return restart_entries(bundle); },
       [&](auto& cone) { start_cone(cone, barrier); });
   add_site_columns(day, day.site_dual, -1, false);
 }
