@@ -121,9 +121,7 @@ def _expectations(numbers: Tensor) -> list[Tensor]:
 
 def _visits(numbers: Tensor) -> list[Tensor]:
     prospects = _scattered(3, 12, 9, 5).to(numbers.device) * numbers.new_tensor([3, 3, 1, 1, 2])
-    elapsed, delivered = 4 * numbers[:2].detach()
-    found = draw(prospects, elapsed, delivered, 8)
-    return [numbers[2, ..., None] * each for each in found]
+    return list(draw(prospects + numbers[2, ..., None, None], *4 * numbers[:2], 8))
 
 
 def _rules(numbers: Tensor) -> list[Tensor]:

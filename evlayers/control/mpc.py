@@ -224,7 +224,9 @@ class MPC(Policy):
         draws = draw(situation.prospects, situation.elapsed, situation.delivered, count, known)
         draws = finer_for_short_stays(draws) if finer else draws
         features = _features(situation, draws, cap)
-        weights = (draws.weights.log() + self.live(features.float()).squeeze(-1)).softmax(-1)
+        weights = draws.weights
+        if torch.is_grad_enabled() or self.live[-1].weight.any():  # type: ignore[operator]
+            weights = (weights.log() + self.live(features.float()).squeeze(-1)).softmax(-1)
         hours = ahead.hours[:, None, None]
         begins, stay = hours.cumsum(-1) - hours, (draws.stay * known[..., None])[..., None]
         if situation.booked.any():

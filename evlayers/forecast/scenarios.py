@@ -1,7 +1,7 @@
 """Conditional scenarios of each visit, given how long it has lasted and what it has taken."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch.nn.functional import logsigmoid
 from evlayers import kernels
 from evlayers.forecast.visits import CENTRE, LOG_WEIGHT, SCALE
 from evlayers.kernels.arguments import as_words
-from evlayers.kernels.fused import can_fuse
+from evlayers.kernels.fused import Fusion, Tensors, can_fuse
 
 # Steps of the two sequences that spread points evenly over the components' quantiles.
 _STRIDES = (0.7548776662466927, 0.5698402909980532)
@@ -20,7 +20,7 @@ _FINER = 4  # points that stand behind each draw
 _LONGEST = 7.0  # log(1 + x): beyond any stay and any battery
 _LEAST_LEFT = 1e-3  # hours or kWh
 _CARS_A_TEAM = 64
-_MOST_FUSED = 256  # draws; the kernel compares every pair
+_MOST_FUSED = 256  # draws; the kernel compares every pair, and numbers up to 1,024 points
 
 
 class Draws(NamedTuple):
@@ -47,16 +47,10 @@ def draw(
         among: (...) bool, the cars that matter. The others get next to nothing left.
     """
     among = torch.ones_like(elapsed, dtype=torch.bool) if among is None else among
-    (cars,) = among.flatten().nonzero(as_tuple=True)
-    so_far = torch.stack([elapsed, delivered], -1).clamp(min=0).reshape(-1, 2)[cars]
-    given = prospects.reshape(-1, *prospects.shape[-2:])[cars], so_far
-    fused = (
-        count <= _MOST_FUSED and can_fuse(*given) and not any(each.requires_grad for each in given)
-    )
-    found = (_by_kernel if fused else _by_operators)(*given, count)
-    whole = so_far.new_tensor([_LEAST_LEFT, _LEAST_LEFT, 1 / count])[:, None, None]
-    whole = whole.expand(3, among.numel(), count).index_copy(1, cars, found)
-    return Draws(*whole.view(3, *among.shape, count))
+    given = prospects.reshape(-1, *prospects.shape[-2:]), elapsed.flatten(), delivered.flatten()
+    ways = [partial(way, count, among.flatten()) for way in (_by_operators, _forward, _backward)]
+    drawn = Fusion(*ways) if count <= _MOST_FUSED and can_fuse(*given) else ways[0]
+    return Draws(*(each.view(*among.shape, count) for each in drawn(*given)))
 
 
 def finer_for_short_stays(draws: Draws) -> Draws:
@@ -67,27 +61,39 @@ def finer_for_short_stays(draws: Draws) -> Draws:
     return Draws(*(torch.cat([a[..., :half], b], -1) for a, b in zip(draws, merged, strict=True)))
 
 
-def _by_kernel(prospects: Tensor, so_far: Tensor, count: int) -> Tensor:
-    (cars, components, _), found = (
-        prospects.shape,
-        so_far.new_full((3, len(so_far), count), 1 / count),
-    )
-    sizes = cars, _CARS_A_TEAM, components, count, _FINER
-    arguments = kernels.Arguments(*sizes, *as_words(_LONGEST, _LEAST_LEFT))
-    arguments.add(prospects, so_far, so_far.new_tensor(_tails(_FINER * count)), found)
-    effort = 10 * cars * (components + _FINER * count)
-    kernels.launch("draws", arguments, math.ceil(cars / _CARS_A_TEAM), found, effort)
+def _forward(count: int, among: Tensor, *given: Tensor) -> Tensors:
+    found = tuple(given[0].new_empty(len(among), count) for _ in Draws._fields)
+    _launch(count, among, given, found)
     return found
 
 
-def _by_operators(prospects: Tensor, so_far: Tensor, count: int) -> Tensor:
-    """(3, n, K), the fields of `Draws`, from `prospects` (n, M, 5) and `so_far` (n, 2)."""
-    points, slices = _points(prospects, so_far[:, None], _FINER * count), (count, _FINER)
+def _backward(count: int, among: Tensor, *given: Tensor) -> Tensors:
+    found = tuple(each.new_zeros(each.shape) for each in given[:3])
+    _launch(count, among, given[:3], given[3:], found)
+    return found
+
+
+def _launch(count: int, among: Tensor, given: Tensors, draws: Tensors, back: Tensors = ()) -> None:
+    cars, components, _ = given[0].shape
+    sizes = cars, _CARS_A_TEAM, components, count, _FINER, bool(back)
+    arguments = kernels.Arguments(*sizes, *as_words(_LONGEST, _LEAST_LEFT))
+    arguments.add(*given, among, torch.as_tensor(_tails(_FINER * count), device=among.device))
+    arguments.add(*draws, *back)
+    effort = cars * (components + _FINER * count)
+    kernels.launch("draws", arguments, math.ceil(cars / _CARS_A_TEAM), among, effort)
+
+
+def _by_operators(count: int, among: Tensor, prospects: Tensor, *so_far: Tensor) -> Tensors:
+    """The fields of `Draws`, (n, K), from `prospects` (n, M, 5), and hours and kWh (n,)."""
+    (cars,), slices = among.nonzero(as_tuple=True), (count, _FINER)
+    points = _points(prospects[cars], torch.stack(so_far, -1).clamp(min=0)[cars, None], _FINER * count)
     order = points.stay.argsort(dim=-1, stable=True)
     stay, need, weights = (each.gather(-1, order).unflatten(-1, slices) for each in points)
     needs = points.need.sort(-1).values.unflatten(-1, slices).mean(-1)
     ranks = need[..., _FINER // 2].argsort(dim=-1, stable=True).argsort(-1)
-    return torch.stack([stay.mean(-1), needs.gather(-1, ranks), weights.sum(-1)])
+    found = torch.stack([stay.mean(-1), needs.gather(-1, ranks), weights.sum(-1)])
+    whole = found.new_tensor([_LEAST_LEFT, _LEAST_LEFT, 1 / count])[:, None, None]
+    return whole.expand(3, len(among), count).index_copy(1, cars, found).unbind()
 
 
 def _points(prospects: Tensor, so_far: Tensor, count: int) -> Draws:

@@ -55,6 +55,15 @@ class Forecaster(nn.Module):
         order = centre[..., :1].argsort(dim=-2, stable=True)
         return prospects.gather(-2, order.expand_as(prospects))
 
+    def fingerprint(self) -> bytes | None:
+        """Equal only where forecasts are; None with a user's network, or if they need a gradient."""
+        parameters = list(self.parameters())
+        learns = torch.is_grad_enabled() and any(each.requires_grad for each in parameters)
+        if learns or self.inputs is None:
+            return None
+        weights = nn.utils.parameters_to_vector(parameters)
+        return f"{self.network}{weights.device}".encode() + weights.numpy(force=True).tobytes()
+
 
 class Declarations(nn.Module):
     """A forecast that believes the driver, and takes the site's median for what is not declared."""

@@ -14,7 +14,6 @@ from evlayers.control import storage
 from evlayers.control.decision import Orders, Policy, Situation, budget, service_floor
 from evlayers.data.clock import INSTANT
 from evlayers.forecast.conditions import Ahead
-from evlayers.forecast.visits import no_prospects
 from evlayers.simulation.timeline import Timeline
 from evlayers.simulation.windows import Windows
 from evlayers.site.placing import at_risk
@@ -118,7 +117,7 @@ class ClosedLoop:
             torch.zeros_like(windows.price),
             torch.zeros_like(windows.first),
         )
-        self._prospects = _prospects(forecaster, timeline, windows.entries)
+        self._prospects, self._forecast = timeline.prospects(forecaster, windows.entries)
         self._caps = torch.zeros_like(start.peaks) if caps is None else caps
         self._period = windows.period[:, 0].clone()
         self._begun = torch.full_like(windows.need, torch.inf)
@@ -155,7 +154,7 @@ class ClosedLoop:
             (edges[rows, :1] - w.due[cars]) * known[cars],
             before,
             power,
-            self._prospects[cars],
+            self._prospects.index_select(0, self._forecast[cars].flatten()).unflatten(0, before.shape),
             Ahead(*(each[rows, decision] for each in w.ahead)),
             w.targets[rows, decision],
             self._peaks(rows, w.step[rows, decision, 0]),
@@ -349,15 +348,6 @@ def _settled(
 def _half_full(timeline: Timeline, windows: Windows) -> Tensor:
     battery = timeline.facility.battery
     return torch.full_like(windows.cheap_price, battery.level(0.5) if battery else 0.0)
-
-
-def _prospects(forecaster: nn.Module, timeline: Timeline, entries: Tensor) -> Tensor:
-    """(B, N, M, 5); padding gets those of any entry."""
-    if not len(timeline.rows):
-        return no_prospects(entries.device).expand(*entries.shape, -1, -1)
-    used, which = entries.clamp(min=0).unique(return_inverse=True)
-    analogues = torch.as_tensor(timeline.analogues[used.cpu().numpy()], device=entries.device)
-    return forecaster(analogues)[which]
 
 
 def _matters(policy: Policy, windows: Windows, guessed: Tensor, true: Tensor) -> Tensor:

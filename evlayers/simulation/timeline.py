@@ -1,10 +1,12 @@
 """A stretch of a site's log, with what the site knew at each moment of it."""
 
 import datetime
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor, nn
 
 from evlayers.control import peak_target
 from evlayers.control.decision import LAPSE_HOURS
@@ -15,8 +17,11 @@ from evlayers.data.clock import Clock
 from evlayers.forecast.conditions import Conditions
 from evlayers.forecast.memory import analogues_of
 from evlayers.forecast.outside import Outside
+from evlayers.forecast.visits import Forecaster, no_prospects
 from evlayers.site.hindsight import Cars
 from evlayers.site.wiring import UNLISTED
+
+_BLOCK = 256  # entries that are forecast together; so few stay in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +53,7 @@ class Timeline:
     analogues: np.ndarray
     targets: np.ndarray
     quiet_hour: int = 0
+    _forecasts: dict[bytes, dict[int, Tensor]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(
@@ -101,6 +107,30 @@ class Timeline:
     def steps(self) -> slice:
         """Its part of the conditions' steps."""
         return slice(*self.conditions.index(self.midnights[[0, -1]]))
+
+    def prospects(self, forecaster: nn.Module, entries: Tensor) -> tuple[Tensor, Tensor]:
+        """A table (n, M, 5) of forecasts, and the row of each of `entries`; padding gets any.
+
+        A search asks the same forecaster for each of its settings, so the last answers are kept.
+        """
+        if not len(self.rows):
+            return no_prospects(entries.device)[None], torch.zeros_like(entries)
+
+        def forecast(rows: slice | np.ndarray) -> Tensor:
+            return forecaster(torch.as_tensor(self.analogues[rows], device=entries.device))
+
+        entries = entries.where(entries >= 0, entries.max().clamp(min=0))
+        key = forecaster.fingerprint() if type(forecaster) is Forecaster else None
+        if key is None:
+            used, rows = entries.unique(return_inverse=True)
+            return forecast(used.cpu().numpy()), rows
+        if key not in self._forecasts:
+            self._forecasts.clear()
+        kept = self._forecasts.setdefault(key, {})
+        blocks, which = (entries // _BLOCK).unique(return_inverse=True)
+        for block in set(blocks.tolist()) - kept.keys():
+            kept[block] = forecast(slice(block * _BLOCK, (block + 1) * _BLOCK))
+        return torch.cat([kept[n] for n in blocks.tolist()]), which * _BLOCK + entries % _BLOCK
 
     def between(self, first: datetime.date | None, before: datetime.date | None) -> "Timeline":
         """Some of the days, with the entries that lie within them."""

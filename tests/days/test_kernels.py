@@ -74,10 +74,10 @@ def test_draws(agree, bumps, count, so_far):
     prospects = uniform(0, 3, 50, bumps, 5) * tensor([3, 4, 0.5, 0.5, -6]) + 0.02
     among = uniform(2, 3, 50) < 0.7
 
-    def drawn(factor):
-        return [factor * x for x in draw(prospects, *so_far * uniform(1, 2, 3, 50), count, among)]
+    def drawn(prospects, elapsed, delivered):
+        return [x / (1 + so_far) for x in draw(prospects, elapsed, delivered, count, among)]
 
-    agree("draws", drawn, tensor([1]))
+    agree("draws", drawn, prospects, *so_far * (uniform(1, 2, 3, 50) - 0.1))
 
 
 @pytest.mark.parametrize("column", range(5))
