@@ -121,7 +121,7 @@ def _expectations(numbers: Tensor) -> list[Tensor]:
 
 def _visits(numbers: Tensor) -> list[Tensor]:
     prospects = _scattered(3, 12, 9, 5).to(numbers.device) * numbers.new_tensor([3, 3, 1, 1, 2])
-    return list(draw(prospects + numbers[2, ..., None, None], *4 * numbers[:2], 8))
+    return list(draw(prospects + numbers[2, ..., None, None], 4 * numbers[0], 4 * numbers[1], 8))
 
 
 def _rules(numbers: Tensor) -> list[Tensor]:

@@ -8,8 +8,9 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -27,9 +28,18 @@ def mapped(
 
     Only results and warnings come back, so `function` must change nothing that is needed later.
     """
+    with started(function, items, device) as results:
+        yield from results
+
+
+@contextmanager
+def started(
+    function: Callable[[Item], Result], items: Sequence[Item], device: torch.device
+) -> Iterator[Iterator[Result]]:
+    """As `mapped`, with the workers under way while the caller does what must not be forked."""
     count = min(torch.get_num_threads(), len(items))
     if count < 2 or not _can_fork(device):
-        yield from map(function, items)
+        yield map(function, items)
         return
     others = set(multiprocessing.active_children())
     context, work = multiprocessing.get_context("fork"), lambda n: function(items[n])
@@ -39,17 +49,20 @@ def mapped(
             futures = [pool.submit(_run, number) for number in range(len(items))]
         workers = set(multiprocessing.active_children()) - others
         try:
-            for future in futures:
-                result, told = pickle.loads(future.result())
-                for message in told:
-                    warnings.warn(message, stacklevel=2)
-                yield result
+            yield map(_received, futures)
         except BrokenProcessPool:
             raise MemoryError("a worker was killed; set OMP_NUM_THREADS=1 to use none") from None
         finally:
             if not all(future.done() for future in futures):
                 for worker in workers:
                     worker.kill()
+
+
+def _received(future: Future[bytes]) -> Any:
+    result, told = pickle.loads(future.result())
+    for message in told:
+        warnings.warn(message, stacklevel=2)
+    return result
 
 
 def _can_fork(device: torch.device) -> bool:

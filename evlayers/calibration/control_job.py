@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from evlayers._utils.processes import mapped
+from evlayers._utils.processes import started
 from evlayers.calibration import learned, visits
 from evlayers.calibration.billed import BilledEvaluation
 from evlayers.calibration.entrants import checked, require_new
@@ -128,13 +128,15 @@ def _courses(
     twin = pair and not promise and _alike(policies["learned"], policies["grid"])
     own = [n for n in policies if n not in (first, *entrants) and not (twin and n == "learned")]
     # The planners take longest, so they begin first. Entrants may keep notes, so they run here.
-    results = itertools.chain(mapped(followed, own[::-1], device), map(followed, sorted(entrants)))
-    for name, result in zip([*own[::-1], *sorted(entrants)], results, strict=True):
-        found[name] = result
-        progress("evaluating", len(found), total, name)
+    with started(followed, own[::-1], device) as results:
+        best = hindsight(timeline)
+        results = itertools.chain(results, map(followed, sorted(entrants)))
+        for name, result in zip([*own[::-1], *sorted(entrants)], results, strict=True):
+            found[name] = result
+            progress("evaluating", len(found), total, name)
     ordered = {name: found["grid" if twin and name == "learned" else name] for name in policies}
     courses = {name: course for name, (course, _) in ordered.items()}
-    courses["oracle"] = hindsight(timeline)
+    courses["oracle"] = best
     progress("evaluating", total, total)
     return courses, {name: sizes for name, (_, sizes) in ordered.items() if sizes}
 

@@ -305,7 +305,7 @@ def _tune(
     starts = supply.with_baselines(starts, trial.timeline.facility)
     found: dict[str, Settings] = {}
 
-    def tuned(name: str) -> Settings:
+    def tuned(name: str) -> dict[str, Settings]:
         start = starts[name]
         if "cap" in start and "least_laxity" in found:
             start = start | {"cap": found["least_laxity"]["cap"]}
@@ -315,7 +315,10 @@ def _tune(
         passed = ("gamma", "caution") if "penalty" in start else ("gamma",)
         grids = {key: values for key, values in grids.items() if key not in passed}
         start, grids = supply.narrowed(name, start, grids, found, trial.timeline)
-        return tune(partial(build, name), start, grids, trial, rounds)
+        own = {name: tune(partial(build, name), start, grids, trial, rounds)}
+        if name == "grid":  # while other cores tune the rest
+            own["learned"] = _retuned(partial(build, "learned"), build(name, own[name]), trial)
+        return own
 
     names = list(starts)
     second = names.index("least_laxity") + 1
@@ -324,13 +327,13 @@ def _tune(
     ]
     # The planners take longest, so they begin first.
     for group in (names[:second], [n for n in names[second:] if n not in last][::-1], last):
-        progress("tuning baselines", len(found), len(starts))
-        results = {}
+        progress("tuning baselines", len(found), len(starts) + 1)
+        results: dict[str, Settings] = {}
         for name, settings in zip(group, mapped(tuned, group, trial.device), strict=True):
-            results[name] = settings
-            progress("tuning baselines", len(found) + len(results), len(starts), name)
+            results |= settings
+            progress("tuning baselines", len(found) + len(results), len(starts) + 1, name)
         found |= results
-    return {name: found[name] for name in names}
+    return {name: found[name] for name in (*names, "learned")}
 
 
 def _retuned(build: Callable[[Settings], Policy], grid: Any, trial: Trial) -> Settings:

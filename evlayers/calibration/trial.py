@@ -8,6 +8,7 @@ import torch
 from evlayers.calibration.criterion import Criterion, Tally
 from evlayers.calibration.search import Grids, Settings, coordinate_search
 from evlayers.control.decision import Policy
+from evlayers.control.mpc import MPC
 from evlayers.control.promise import Promise, Sized
 from evlayers.control.rules import RULES, CheapHours, Rule
 from evlayers.control.storage import RULE_SETTINGS
@@ -60,6 +61,8 @@ PLAN_GRIDS: Grids = {
 }
 # A smaller gain on past days is chance.
 _LEAST_GAIN = 3e-4
+# Of the solver in a search. It moves a loss by less than that.
+_TOLERANCE = 1e-6
 # These can have several valleys, so every value is tried.
 _UNEVEN = ("from", "above")
 
@@ -149,8 +152,15 @@ def tune(
 ) -> Settings:
     """The settings of least loss on `trial`. Only a charge by the kW has a `cap`."""
     charged = any(charge.price for charge in trial.timeline.facility.bill.charges)
+
+    def loss(settings: Settings) -> float:
+        policy = build(settings)
+        if isinstance(policy, MPC):
+            policy.layer.tolerance = max(policy.layer.tolerance, _TOLERANCE)
+        return trial.score(policy)
+
     return coordinate_search(
-        lambda settings: trial.score(build(settings)),
+        loss,
         start,
         {k: grid for k, grid in grids.items() if k in start and (charged or k != "cap")},
         rounds=rounds,

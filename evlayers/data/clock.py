@@ -71,4 +71,5 @@ def next_edge(hours: np.ndarray | float, length: float) -> np.ndarray:
 
 def is_weekend(local: np.ndarray | float) -> np.ndarray:
     """For hours by the local clock. 1970 began on a Thursday."""
-    return (np.floor(np.asarray(local) / 24) + 3) % 7 >= 5
+    days = np.floor(np.asarray(local) / 24) + 3
+    return days - 7 * np.floor(days / 7) >= 5  # several times as fast as % on floats

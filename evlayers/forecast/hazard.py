@@ -49,25 +49,25 @@ def describe(local: float, rates: np.ndarray, stays: np.ndarray, weights: np.nda
     apart = (stays[:, None] - stays) / width[:, None]
     crowd = np.log(np.exp(-(apart**2) / 2) @ weights / (2.5 * width) + 1e-4)
     columns = [
-        *np.diff(ending, axis=0, prepend=-2.5),
-        *np.diff(passed, axis=0, prepend=1.0),
+        ending[0] + 2.5,
+        *(ending[1:] - ending[:-1]),
+        passed[0] - 1,
+        *(passed[1:] - passed[:-1]),
         crowd / 2 + 1.5,
         (ending[-1] - passed[-1] - crowd) / 2,
     ]
-    return np.column_stack(columns)
+    return np.array(columns).T
 
 
 def _counts(visits: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(168,) departures, and hours plugged in, in each hour of the week."""
     come, stay = visits.T
-    go = come + stay.clip(max=_AHEAD)
-    left = np.bincount((go % _WEEK).astype(int), weights * (stay < _AHEAD), _WEEK)
-    whole_weeks = weights @ (go // _WEEK - come // _WEEK)
-    return left, whole_weeks + _hours_until(go, weights) - _hours_until(come, weights)
-
-
-def _hours_until(times: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(168,) how much of each hour of its week had passed at `times`."""
-    hour = (times % _WEEK).astype(int)
-    later = weights.sum() - np.bincount(hour, weights, _WEEK).cumsum()
-    return later + np.bincount(hour, weights * (times % 1), _WEEK)
+    times = np.stack([come + np.minimum(stay, _AHEAD), come])
+    whole = np.floor(times)
+    weeks = whole.astype(int) // _WEEK
+    hours, parts = whole.astype(int) - _WEEK * weeks, times - whole
+    left = np.bincount(hours[0], weights * (stay < _AHEAD), _WEEK)
+    # How much of each hour of its week had passed as they went, less that as they came.
+    signed = np.concatenate([weights, -weights])
+    passed, within = (np.bincount(hours.ravel(), signed * x, _WEEK) for x in (1, parts.ravel()))
+    return left, weights @ (weeks[0] - weeks[1]) - passed.cumsum() + within

@@ -22,7 +22,7 @@ COLUMNS = 32 + hazard.FEATURES
 ABSENT = -40.0  # the log-weight of padding
 _RECENCY = 0.97
 _CLOCK_BANDWIDTH_HOURS = 2.0
-_DECLARED_BANDWIDTH = np.array([0.15, 0.6])
+_DECLARED_BANDWIDTH = np.array([[0.15], [0.6]])
 _OTHER_KIND_OF_DAY = 0.3
 # The others' visits together, and the declaration, count as this many of the driver's own.
 _OTHERS_WEIGHT, _DECLARED_WEIGHT = 0.5, 0.3
@@ -82,16 +82,19 @@ class Memory:
         """(1 + OWN + OTHERS, COLUMNS): the declaration, the driver's visits, and the site's."""
         declared = _declared(arrival)
         own = np.array(self._own.get(arrival.driver, [])[-_OWN_POOL:][::-1], dtype=int)
-        own_weights = self._likeness(arrival, own) * _RECENCY ** np.arange(len(own))
-        chosen = np.argsort(-own_weights, kind="stable")[:OWN]
+        own_weights = _likeness(arrival, self._rows[own]) * _RECENCY ** np.arange(len(own))
+        chosen = _highest(own_weights, OWN)
         site = self._latest()
-        rates = hazard.leaving_rates(arrival.local, self._times(site), self._times(own))
-        site = site[np.argsort(-self._likeness(arrival, site), kind="stable")[:OTHERS]]
+        latest = self._rows[self._count - len(site) : self._count][::-1]
+        rates = hazard.leaving_rates(arrival.local, _times(latest), _times(self._rows[own]))
+        site = site[_highest(_likeness(arrival, latest), OTHERS)]
         past = self._rows[np.concatenate([own[chosen], site])]
         visits = self._moved(arrival, past)
 
         usual = np.log1p([DEFAULT_STAY_HOURS, DEFAULT_ENERGY_KWH])
-        usual = np.median(visits[len(chosen) :, :2], 0) if len(site) else usual
+        if len(site):  # their median
+            ordered = np.sort(visits[len(chosen) :, :2], 0)
+            usual = (ordered[len(site) // 2] + ordered[(len(site) - 1) // 2]) / 2
         declares = np.isfinite(declared)
         weights = [
             [_DECLARED_WEIGHT if declares.any() else 1e-3],
@@ -111,7 +114,7 @@ class Memory:
         rows[:, 14:16], rows[:, 16] = _on_circle(leaves), is_weekend(leaves)
         centre = weight @ rows[:, :2] / weight.sum()
         rows[:, 17:19] = np.abs(rows[:, :2] - centre)
-        rows[:, 19:21] = np.abs(np.nan_to_num(rows[:, :2] - declared))
+        rows[:, 19:21] = np.abs(_or_zero(rows[:, :2] - declared))
         rows[:, 21:32] = self._of_the_arrival(arrival, own, declares)
         rows[:, 32:] = hazard.describe(arrival.local, rates, stays, weight / weight.sum())
         return found
@@ -145,24 +148,11 @@ class Memory:
     def _latest(self) -> np.ndarray:
         return np.arange(self._count - 1, max(self._count - _SITE_POOL, 0) - 1, -1)
 
-    def _times(self, rows: np.ndarray) -> np.ndarray:
-        """(n, 2) the local arrival, and the stay."""
-        past = self._rows[rows]
-        return np.column_stack([past[:, _LOCAL], past[:, _GO] - past[:, _COME]])
-
     def _pause(self, arrival: Arrival) -> float:
         """`log(1 + days)` since the driver last left; NaN for a new one."""
         own = self._own.get(arrival.driver)
         hours = arrival.come - self._rows[own[-1], _GO] if own else math.nan
-        return math.log1p(np.clip(hours, 0, 14 * 24) / 24)
-
-    def _likeness(self, arrival: Arrival, rows: np.ndarray) -> np.ndarray:
-        past = self._rows[rows]
-        later = _later(arrival.local, past[:, _LOCAL]) / _CLOCK_BANDWIDTH_HOURS
-        apart = ((_gaps(arrival, past) / _DECLARED_BANDWIDTH) ** 2).sum(1)
-        # Half a day on, so that the evening before a workday is told from that before a free day.
-        alike = is_weekend(arrival.local + 12) == is_weekend(past[:, _LOCAL] + 12)
-        return np.where(alike, 1, _OTHER_KIND_OF_DAY) / (1 + later**2) / np.sqrt(1 + apart)
+        return math.log1p(min(max(hours, 0), 14 * 24) / 24)
 
     def _moved(self, arrival: Arrival, past: np.ndarray) -> np.ndarray:
         """(K, 10) past visits as they would go if they began now, and how they differ from this."""
@@ -170,23 +160,23 @@ class Memory:
         # A long stay ends by the clock, and a short one after so long.
         moved = np.log1p(np.maximum(stay - 0.9 * later * stay**2 / (stay**2 + 25), stay / 4))
         change, gaps = moved - past[:, _OUTCOME][:, 0], _gaps(arrival, past)
-        gaps[:, 0] -= change * math.isfinite(arrival.declared_stay)
-        pause = np.nan_to_num(self._pause(arrival) - past[:, _PAUSE])
+        gaps[0] -= change * math.isfinite(arrival.declared_stay)
+        pause = _or_zero(self._pause(arrival) - past[:, _PAUSE])
         kinds = [is_weekend(arrival.local + h) != is_weekend(past[:, _LOCAL] + h) for h in (0, 24)]
-        columns = [moved, past[:, _OUTCOME][:, 1], gaps, np.abs(later) / 4, change, *kinds]
-        return np.column_stack([*columns, pause, np.abs(pause)])
+        columns = [moved, past[:, _OUTCOME][:, 1], *gaps, np.abs(later) / 4, change, *kinds]
+        return np.array([*columns, pause, np.abs(pause)]).T
 
     def _of_the_arrival(self, arrival: Arrival, own: np.ndarray, declares: np.ndarray) -> list[Any]:
         recent = self._rows[own[:OWN]]
         errors = np.abs(recent[:, _OUTCOME] - recent[:, _DECLARED])
-        mistaken = (np.nansum(errors, 0) + 0.3) / (np.isfinite(errors).sum(0) + 1)
+        mistaken = (_or_zero(errors).sum(0) + 0.3) / (np.isfinite(errors).sum(0) + 1)
         return [
             *_on_circle(np.array([arrival.local]))[0],
             *is_weekend(arrival.local + np.array([0, 24])),
             math.log1p(len(own)) / 3,
             *declares,
             *mistaken,
-            np.nan_to_num(self._pause(arrival)),
+            _or_zero(self._pause(arrival)),
             recent[0, _OUTCOME][1] - recent[:, _OUTCOME][:, 1].mean() if len(own) else 0.0,
         ]
 
@@ -205,15 +195,37 @@ def analogues_of(
     return found
 
 
+def _times(past: np.ndarray) -> np.ndarray:
+    """(n, 2) the local arrival, and the stay."""
+    return np.array([past[:, _LOCAL], past[:, _GO] - past[:, _COME]]).T
+
+
+def _likeness(arrival: Arrival, past: np.ndarray) -> np.ndarray:
+    later = _later(arrival.local, past[:, _LOCAL]) / _CLOCK_BANDWIDTH_HOURS
+    stay, need = (_gaps(arrival, past) / _DECLARED_BANDWIDTH) ** 2
+    # Half a day on, so that the evening before a workday is told from that before a free day.
+    alike = is_weekend(arrival.local + 12) == is_weekend(past[:, _LOCAL] + 12)
+    return np.where(alike, 1, _OTHER_KIND_OF_DAY) / (1 + later**2) / np.sqrt(1 + (stay + need))
+
+
+def _highest(values: np.ndarray, count: int) -> np.ndarray:
+    """Where the highest values are, in order; of equal ones, the first."""
+    (among,) = np.nonzero(values >= np.sort(values)[-count:][:1])
+    return among[np.argsort(-values[among], kind="stable")[:count]]
+
+
 def _declared(arrival: Arrival) -> np.ndarray:
-    return np.log1p(np.clip([arrival.declared_stay, arrival.declared_need], 0, None))
+    return np.log1p(np.maximum([arrival.declared_stay, arrival.declared_need], 0))
 
 
 def _gaps(arrival: Arrival, past: np.ndarray) -> np.ndarray:
-    """(K, 2) this declaration less each visit's, or less its outcome where it made none."""
-    then = np.where(np.isnan(past[:, _DECLARED]), past[:, _OUTCOME], past[:, _DECLARED])
-    gaps = _declared(arrival) - then
-    return np.where(np.isnan(gaps), 0.0, gaps)
+    """(2, K) this declaration less each visit's, or less its outcome where it made none."""
+    declared, outcome = (past[:, part].T.copy() for part in (_DECLARED, _OUTCOME))
+    return _or_zero(_declared(arrival)[:, None] - np.where(np.isnan(declared), outcome, declared))
+
+
+def _or_zero(values: np.ndarray | float) -> np.ndarray:
+    return np.where(np.isnan(values), 0.0, values)
 
 
 def _later(local: float, others: np.ndarray) -> np.ndarray:
@@ -222,4 +234,4 @@ def _later(local: float, others: np.ndarray) -> np.ndarray:
 
 
 def _on_circle(local: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.sin(local * (np.pi / 12)), np.cos(local * (np.pi / 12))])
+    return np.array([np.sin(local * (np.pi / 12)), np.cos(local * (np.pi / 12))]).T

@@ -86,7 +86,9 @@ def _launch(count: int, among: Tensor, given: Tensors, draws: Tensors, back: Ten
 def _by_operators(count: int, among: Tensor, prospects: Tensor, *so_far: Tensor) -> Tensors:
     """The fields of `Draws`, (n, K), from `prospects` (n, M, 5), and hours and kWh (n,)."""
     (cars,), slices = among.nonzero(as_tuple=True), (count, _FINER)
-    points = _points(prospects[cars], torch.stack(so_far, -1).clamp(min=0)[cars, None], _FINER * count)
+    points = _points(
+        prospects[cars], torch.stack(so_far, -1).clamp(min=0)[cars, None], _FINER * count
+    )
     order = points.stay.argsort(dim=-1, stable=True)
     stay, need, weights = (each.gather(-1, order).unflatten(-1, slices) for each in points)
     needs = points.need.sort(-1).values.unflatten(-1, slices).mean(-1)

@@ -56,7 +56,7 @@ class Forecaster(nn.Module):
         return prospects.gather(-2, order.expand_as(prospects))
 
     def fingerprint(self) -> bytes | None:
-        """Equal only where forecasts are; None with a user's network, or if they need a gradient."""
+        """Equal only where forecasts are; None with a user's network, or while it learns."""
         parameters = list(self.parameters())
         learns = torch.is_grad_enabled() and any(each.requires_grad for each in parameters)
         if learns or self.inputs is None:

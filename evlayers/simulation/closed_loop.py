@@ -154,7 +154,9 @@ class ClosedLoop:
             (edges[rows, :1] - w.due[cars]) * known[cars],
             before,
             power,
-            self._prospects.index_select(0, self._forecast[cars].flatten()).unflatten(0, before.shape),
+            self._prospects.index_select(0, self._forecast[cars].flatten()).unflatten(
+                0, before.shape
+            ),
             Ahead(*(each[rows, decision] for each in w.ahead)),
             w.targets[rows, decision],
             self._peaks(rows, w.step[rows, decision, 0]),

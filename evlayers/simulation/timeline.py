@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from evlayers._utils.processes import started
 from evlayers.control import peak_target
 from evlayers.control.decision import LAPSE_HOURS
 from evlayers.control.facility import Facility, Signals
@@ -21,6 +22,7 @@ from evlayers.forecast.visits import Forecaster, no_prospects
 from evlayers.site.hindsight import Cars
 from evlayers.site.wiring import UNLISTED
 
+_WORTH_A_WORKER = 700  # entries
 _BLOCK = 256  # entries that are forecast together; so few stay in the processor's cache
 
 
@@ -82,7 +84,16 @@ class Timeline:
 
         arrivals = arrivals_in(clock, log, cars.come)
         asked = [arrivals[row] for row in rows] + arrivals_in(clock, log.iloc[booked], due[booked])
-        analogues = analogues_of(asked, entries.come, arrivals, cars.go, cars.need)
+
+        def recalled(part: np.ndarray) -> np.ndarray:
+            own = [asked[entry] for entry in part]
+            return analogues_of(own, entries.come[part], arrivals, cars.go, cars.need)
+
+        workers = min(1 + len(asked) // _WORTH_A_WORKER, torch.get_num_threads())
+        parts = np.array_split(np.arange(len(asked)), workers)
+        with started(recalled, parts, torch.device("cpu")) as found:
+            targets = _targets(facility, conditions, cars, dates)
+            analogues = np.concatenate(list(found))
         return cls(
             facility,
             conditions,
@@ -93,7 +104,7 @@ class Timeline:
             np.arange(len(asked)) >= len(rows),
             np.concatenate([rows, booked]),
             analogues if outside is None else outside.appended(analogues, entries.come),
-            _targets(facility, conditions, cars, dates),
+            targets,
             quiet_hour(cars.where(cars.go <= start), start - 24.0 * np.arange(2, 44)),
         )
 

@@ -113,7 +113,9 @@ def least_bill(
             program.line({drawn: loads})
         elif len(at_risk):
             program.at_most({drawn: loads.real}, np.ones(len(at_risk)))
-    found = program.solve()
+    # Cars under plain peaks are nearly a flow in a network, which simplex finds in half the time.
+    charges = steps.bill.charges if steps.bill else ()
+    found = program.solve(battery is None and all(each.plain and each.price for each in charges))
     energy, *flows = (steps.hours * found[block].clip(0) for block in load)
     return Best(
         of_step @ energy, of_car @ energy, found[peaks], np.array(flows or np.zeros((2, length)))

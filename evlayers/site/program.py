@@ -39,7 +39,8 @@ class Program:
         """Each of these complex rows has a modulus of 1 at most."""
         self._lines.append(rows)
 
-    def solve(self) -> list[np.ndarray]:
+    def solve(self, simplex: bool = False) -> list[np.ndarray]:
+        """A linear program takes the dual `simplex` method, or else an interior-point one."""
         cost, upper, whole = map(np.concatenate, (self.cost, self.upper, self._whole))
         rows = self._matrix([each for each, _ in self._rows])
         room = np.concatenate([each for _, each in self._rows])
@@ -48,7 +49,7 @@ class Program:
         elif self._lines:
             found = _conic(cost, rows, room, upper, self._matrix(self._lines))
         else:
-            found = _linear(cost, rows, room, upper, whole)
+            found = _linear(cost, rows, room, upper, whole, "highs-ds" if simplex else "highs-ipm")
         return np.split(found, np.cumsum([len(each) for each in self.cost])[:-1])
 
     def _matrix(self, sums: list[Sum]) -> sparse.sparray:
@@ -67,14 +68,19 @@ def ones(rows: np.ndarray, count: int) -> sparse.csr_array:
 
 
 def _linear(
-    cost: np.ndarray, rows: sparse.sparray, room: np.ndarray, upper: np.ndarray, whole: np.ndarray
+    cost: np.ndarray,
+    rows: sparse.sparray,
+    room: np.ndarray,
+    upper: np.ndarray,
+    whole: np.ndarray,
+    method: str,
 ) -> np.ndarray:
     if whole.any():
         below = LinearConstraint(rows, ub=room)
         found = milp(cost, constraints=below, bounds=Bounds(0, upper), integrality=whole)
     else:
         bounds = np.column_stack([np.zeros_like(upper), upper])
-        found = linprog(cost, rows, room, bounds=bounds, method="highs-ipm")
+        found = linprog(cost, rows, room, bounds=bounds, method=method)
     if found.x is None:
         raise SolveError(f"the least bill in hindsight was not found: {found.message}")
     return found.x
