@@ -113,6 +113,9 @@ def equipped_batch(seed: int) -> HardBatch:
     if seed % 4 < 2:
         shifts = ev.presence.Shifts(departure=(-3, 0, 2))
         layer.presence = ev.presence.Visits(shifts, weights, [0.5, 1.0, 1.3], **size)
+    elif seed % 4 == 2:  # as the controller's: cars that are there, and may leave at many times
+        shifts = ev.presence.Shifts(departure=(-5, -2.5, -1, -1, 0, 0.3, 2))
+        layer.presence = ev.presence.Visits(shifts, need_factors=[0.5, 1.3, 1, 1, 0.2, 1, 0.8])
     layer.shortfall_price = layer.shortfall_price or 0.3 * money
     traits = ["a battery"] * bool(seed % 4) + [*size] * (seed % 4 < 2)
     return HardBatch(days, layer, (*batch.traits, *traits))

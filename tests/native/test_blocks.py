@@ -24,6 +24,7 @@ from tests.native.test_kernels import (
     native_rows,
     solved,
     with_a_battery,
+    with_stairs,
 )
 from tests.sets.samples import sample
 from tests.sets.table import close
@@ -103,6 +104,11 @@ def test_every_set_matches_the_reference_without_a_race(row, on_blocks, request)
 def test_so_does_a_battery(name, on_blocks):
     teams = on_blocks(3), on_blocks(6), on_blocks(4, "address")
     assert_as_the_reference(*with_a_battery(name), *teams)
+
+
+@pytest.mark.parametrize("name", ["circuits", "one without"])
+def test_so_do_stairs(name, on_blocks):
+    assert_as_the_reference(*with_stairs(name), on_blocks(3), on_blocks(4, "address"))
 
 
 def test_so_does_a_whole_block_on_a_day_of_real_size(on_blocks):

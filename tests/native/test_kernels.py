@@ -68,6 +68,29 @@ def test_the_same_on_stays_of_any_number_of_vectors(steps, kl, monkeypatch):
     assert_same_on_both_paths(layer, days, monkeypatch)
 
 
+def with_stairs(name):
+    """Scenarios that differ in their departures alone, which the kernels solve by a recursion."""
+    days, terms = workdays(2, 11, 24), {"shortfall_price": 0.3, "demand_charge": 0.1}
+    departure = (-9, -2.5, -2.25, -2.25, 0, 1.5)
+    if name == "no shortfall":
+        days, terms, departure = days.replace(energy=days.energy / 4), {}, (-0.75, -0.5, 0, 0, 2)
+    elif name == "circuits":
+        line = torch.arange(11.0) % 2
+        days = days.replace(circuits=ev.Circuits(torch.stack([line, 1 - line]), torch.ones(2) * 9))
+    elif name == "unequal steps":
+        days = days.replace(durations=torch.linspace(0.5, 1.5, 24).expand(2, -1), first_step=9)
+    stays = ev.presence.Shifts(departure=departure)(days).detach()
+    if name == "one without":
+        stays[:, 3, -1, 8:10] /= 2
+    visits = ev.presence.Visits(stays, need_factors=torch.linspace(0.5, 1.2, len(departure)))
+    return ev.ChargingLayer(presence=visits, smoothing=0.01, **terms), days
+
+
+@pytest.mark.parametrize("name", ["no shortfall", "circuits", "unequal steps", "one without"])
+def test_the_same_on_stairs(name, monkeypatch):
+    assert_same_on_both_paths(*with_stairs(name), monkeypatch)
+
+
 def with_a_battery(name):
     """Its six values learn, and it rests in the first step."""
     days = test_battery.site(1, first_step=1)

@@ -90,7 +90,10 @@ class Linearisation:
     def newton(self) -> Newton:
         proximal = self.attempt.proximal * (self.dual_size / self.primal_size).sqrt()
         owners, stiffness = [on for *_, on in self.parts], self.relief_stiffness
-        return Newton(self.program, self.cones, owners, self.stiffness, stiffness, proximal)
+        reliefs = [at.relief for at in self.point.terms]
+        return Newton(
+            self.program, self.cones, owners, self.stiffness, stiffness, reliefs, proximal
+        )
 
     @cached_property
     def residual(self) -> Vector:

@@ -58,6 +58,7 @@ class Newton:
         owners: list[Tensor],
         stiffness: Tensor,
         relief_stiffness: list[Tensor],
+        reliefs: list[Tensor],
         proximal: Tensor,
     ) -> None:
         self.program, count = program, len(program.vehicle_terms)
@@ -66,8 +67,10 @@ class Newton:
         own, balance = compliance[:, program.fleet :], program.balance
         self.battery = None if balance is None else _Battery(balance, own)
         self.relief_compliance = [
-            (term.relief != Relief.NONE) / (value + proximal)
-            for term, value in zip(program.vehicle_terms, relief_stiffness, strict=False)
+            _looseness(term, relief) / (value + proximal)
+            for term, value, relief in zip(
+                program.vehicle_terms, relief_stiffness, reliefs, strict=False
+            )
         ]
         self.sites = [
             _CircuitTerm(term, cone, on) if term.by_step else _SiteTerm(term, cone, relief)
@@ -280,6 +283,17 @@ class _CircuitTerm:
         # Not by the matrix: this way rounding moves the multiplier along its cone, not out of it.
         dual = 2 * dot(self.normal, rows) * self.normal - self.sign * rows
         return self.weight * dual, torch.zeros_like(push)
+
+
+def _looseness(term: Term, relief: Tensor) -> Tensor | float:
+    """A factor on the compliance of a vehicle's relief.
+
+    Under a very dear shortfall a worst-case cost must move by millions. The proximal term would
+    hold it back for hundreds of iterations, so there it is relative to the cost's size.
+    """
+    if term.relief == Relief.EPIGRAPH:
+        return relief.abs().clamp(min=1)
+    return float(term.relief != Relief.NONE)
 
 
 def _outer(a: Tensor, b: Tensor) -> Tensor:

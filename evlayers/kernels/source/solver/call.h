@@ -31,6 +31,12 @@ struct Shape {
   INLINE Word parts() const { return battery * BATTERY_PARTS; }  // they follow the fleet
   INLINE int circuit_term() const { return terms - 1 - battery; }
   INLINE Word circuits() const { return groups ? term[circuit_term()].owners / steps : 0; }
+  // Whether vehicles may have the form of `stairs.h`, with rows enough to gain by it.
+  INLINE bool may_have_stairs() const {
+    const TermShape& energy = term[0];
+    return vehicle_terms == 1 && !links && energy.kind == ORTHANT && energy.size >= 4 &&
+           (energy.relief == EACH || energy.relief == NONE);
+  }
   INLINE Word sums() const { return steps * (1 + groups) + links; }
 
   // Where a term starts in `engine.Table`.

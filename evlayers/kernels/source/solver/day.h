@@ -68,6 +68,15 @@ struct Cone {
   INLINE Row<V>& relief_of(int k) const { return rows[relief == EACH ? k : 0]; }
 };
 
+// A step of a bundle in `stairs.h`. Its power moves by `give` times its push, less `gain` times the
+// change of the energy before it, of which it hands on the share `carry`.
+template <class V>
+struct Stair {
+  V profile, give, gain, carry;
+  V onward;          // the response of the energy after it to a push on its power
+  V before, within;  // what rows see of that energy and of its power, or exert on them
+};
+
 template <class V>
 struct Bundle {
   int owner[width_of<V>];  // −1 for padding
@@ -80,6 +89,9 @@ struct Bundle {
   V* factor;  // height × height
   Row<V>* rows;
   Cone<V>* cones;
+  bool has_stairs;
+  Stair<V>* stairs;
+  int* ends;  // of each row in each lane
 };
 
 struct Stay {
@@ -109,6 +121,8 @@ struct Memory {
   Word* keys;
   Group* groups;
   Extent* extents;
+  Stair<V>* stairs;
+  int* ends;
   Bundle<V>*bundles, *parts;
   Entry<V>*entries, *part_entries;
   Row<V>*rows, *circuit_rows;
@@ -190,6 +204,8 @@ INLINE Memory<V> carve(const Shape& shape, int members, Arena& arena) {
   take(m.work, most(b.stride, most(dense, 2 * MAX_TERMS)) * b.stride);
   take(m.schur, wide * wide);
   take(m.reduced, groups ? steps * wide : 0), take(m.weighed, groups ? steps * wide : 0);
+  take(m.stairs, shape.may_have_stairs() * b.bundles * steps);
+  take(m.ends, shape.may_have_stairs() * b.bundles * b.height * width_of<V>);
   take(m.factors, b.bundles * b.height * b.height);
   take(m.entries, (b.bundles + INTERLEAVED<V> - 1) / INTERLEAVED<V> * steps),
       take(m.matrices, b.bundles * b.height * steps);
@@ -208,7 +224,8 @@ struct Day : Memory<Lanes> {
   int columns, stride, sums, schur_stride;  // `columns` are the load's and the links'
   int site_row_count, diagonal_rows;        // neither counts the battery's
   bool battery;
-  bool plain;       // the Hessian of the load is diagonal
+  bool plain;       // the Hessian of the load is diagonal, but for the dyad of a `peak`
+  int peak;         // the site's term with a shared relief, or −1
   double open;      // the entries in which a vehicle may draw power
   double emphasis;  // the weight of the site's and the battery's barriers
   double power_unit, money_unit, degree, dual_size, primal_size;

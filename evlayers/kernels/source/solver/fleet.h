@@ -10,6 +10,11 @@ APART void factor_bundle(const Day& day, Bundle<Lanes>& bundle, double proximal,
   Row<Lanes>* const rows = bundle.rows;
   const double* smoothing = day.smoothing + bundle.step;
   const Tally tally(day, bundle);
+  if (bundle.has_stairs) {
+    factor_stairs(day, bundle, proximal);
+    for (int t = 0; t < width; t++) tally.add(t, entries[t].compliance);
+    return;
+  }
   for (int t = 0; t < width; t++) {
     const Lanes compliance = comply(entries[t], smoothing[t] + proximal);
     reduced[t] = matrix[t] * compliance, tally.add(t, compliance);
@@ -24,6 +29,8 @@ APART void factor_bundle(const Day& day, Bundle<Lanes>& bundle, double proximal,
     Row<Lanes>* own = cone.rows;
     for (int k = 0; k < cone.reliefs; k++)
       own[k].compliance = 1 / (own[k].relief_stiffness + proximal);
+    // See `_looseness` in `native/newton.py`.
+    if (cone.relief == EPIGRAPH) own[0].compliance *= larger(magnitude(own[0].relief), 1.0);
     const Lanes along = cone.alpha + (cone.shared() ? own[0].compliance : Lanes{});
     const bool coupled = cone.shared() || cone.kind == ENTROPY || cone.kind == LORENTZ;
     for (int k = 0; k < cone.size; k++) {
@@ -40,10 +47,40 @@ APART void factor_bundle(const Day& day, Bundle<Lanes>& bundle, double proximal,
   forward_lanes(block, height, pivots, reduced, width);
 }
 
+// As `answer_bundle`. The rows' `d_dual` keep their right-hand sides until the second part.
+template <bool FIRST>
+APART void answer_stairs(const Day& day, Bundle<Lanes>& bundle) {
+  Entry<Lanes>* const entries = bundle.entries;
+  Row<Lanes>* const rows = bundle.rows;
+  const int height = day.height;
+  if constexpr (FIRST) {
+    for (int k = 0; k < height; k++) {
+      Row<Lanes>& r = rows[k];
+      r.d_dual -= r.d_relief *= r.compliance, r.value = r.normal * r.d_dual;
+    }
+    deposit(day, bundle, &Row<Lanes>::value);
+    const Tally tally(day, bundle);
+    solve_stairs<true>(
+        bundle, [=](int t) { return entries[t].d_power; },
+        [=](int t, Lanes change) { tally.add(t, entries[t].d_power = change); });
+  } else {
+    const Prices prices(day, bundle, day.d_site_dual);
+    solve_stairs<false>(
+        bundle, [=](int t) { return filled<Lanes>(-prices(t)); },
+        [=](int t, Lanes change) { entries[t].d_power += change; });
+    climb(day, bundle, &Entry<Lanes>::d_power);
+    for (int k = 0; k < height; k++) {
+      Row<Lanes>& r = rows[k];
+      r.d_dual = r.normal * (r.d_dual - r.value), r.d_relief += r.compliance * r.d_dual;
+    }
+  }
+}
+
 // The first part of a bundle's step answers its right-hand sides, in place. The second adds its
 // answer to the change of the sums' multipliers.
 template <bool FIRST>
 APART void answer_bundle(const Day& day, Bundle<Lanes>& bundle) {
+  if (bundle.has_stairs) return answer_stairs<FIRST>(day, bundle);
   const int width = bundle.width, height = day.height;
   Entry<Lanes>* const entries = bundle.entries;
   Row<Lanes>* const rows = bundle.rows;

@@ -101,6 +101,7 @@ APART void make_bundles(const Day& day) {
       bundle.entries = entries_of(day.entries, call.shape.steps, b, count.entries);
       bundle.matrix = day.matrices + Word(count.entries) * height;
       bundle.factor = day.factors + b * height * height, bundle.rows = day.rows + b * height;
+      bundle.stairs = day.stairs + count.entries, bundle.ends = day.ends + b * height * LANES;
       bundle.cones = day.cones + b * day.vehicle_terms;
       count.entries += bundle.width;
       group_begin = least(group_begin, begin), group_end = most(group_end, stop);
@@ -164,8 +165,9 @@ APART Day lay_out(const Team& team, const Call& call, Word index, Arena memory, 
   day.diagonal_rows = shape.rows_at(DIAGONAL),
   day.site_row_count = day.diagonal_rows + shape.rows_at(DENSE);
   day.plain = day.site_row_count == day.diagonal_rows;
+  day.peak = -1;
   for (int i = 0; i < day.site_terms; i++)
-    day.plain &= shape.term[day.vehicle_terms + i].relief != SHARED;
+    if (shape.term[day.vehicle_terms + i].relief == SHARED) day.plain &= day.peak < 0, day.peak = i;
 
   double energy = 0, open = 0;
   for (int owner : team.share(shape.fleet)) {

@@ -2,6 +2,7 @@
 #pragma once
 #include "battery.h"
 #include "small.h"
+#include "stairs.h"
 
 // The `value` of some of a bundle's rows, on a field of its entries.
 INLINE void apply_rows(Bundle<Lanes>& bundle, int first, int count, Field field) {
@@ -163,12 +164,21 @@ INLINE void apply_bundle(const Day& day, Bundle<Lanes>& bundle) {
   const double* links = day.site_dual + day.count.span;
   const Prices prices(day, bundle, day.site_dual);
   const Tally tally(day, bundle);
+  auto take = [=](int t, Lanes sum) {
+    entries[t].residual = prices(t) + sum, tally.add(t, entries[t].power);
+  };
+  if (bundle.has_stairs) {
+    deposit(day, bundle, &Row<Lanes>::dual);
+    Lanes later{};
+    for (int t = bundle.width - 1; t >= 0; t--) {
+      const Stair<Lanes>& stair = bundle.stairs[t];
+      take(t, -(stair.within + stair.profile * later)), later += stair.before;
+    }
+    return climb(day, bundle, &Entry<Lanes>::power);
+  }
   combine_whole(
       bundle.matrix, height + day.links, bundle.width,
-      [=](int k) { return k < height ? -rows[k].dual : filled<Lanes>(links[k - height]); },
-      [=](int t, Lanes sum) {
-        entries[t].residual = prices(t) + sum, tally.add(t, entries[t].power);
-      });
+      [=](int k) { return k < height ? -rows[k].dual : filled<Lanes>(links[k - height]); }, take);
   apply_rows(bundle, 0, height + day.links, &Entry<Lanes>::power);
 }
 

@@ -103,6 +103,8 @@ APART void pack_bundle(const Day& day, Bundle<Lanes>& bundle) {
     }
     for (int k = 0; k < day.links; k++) pack_row(call.links, k, per_kw);
   }
+  bundle.has_stairs =
+      call.shape.may_have_stairs() && !day.count.by_vehicle && find_stairs(day, bundle);
 }
 
 // The battery's rows of a (B, N + 3, T) tensor times `scale`, into a field of its entries.

@@ -53,6 +53,7 @@ INLINE void subtract_grams(const Day& day, const Bundle<Lanes>* bundles, int cou
   const int order = day.count.order, stride = day.schur_stride, rows = day.height * LANES;
   auto length = [](auto& bundle) { return bundle.column % TALL + bundle.width; };
   if (day.team.size == 1) {
+    if (bundles->has_stairs) return;
     const int corner = bundles->column & -TALL, own = length(*bundles);
     return add_gram(day.team, &schur_at(day, corner, corner), stride, -1, day.transposed,
                     stride_for(own), rows, own);
@@ -61,7 +62,7 @@ INLINE void subtract_grams(const Day& day, const Bundle<Lanes>* bundles, int cou
     Tile tile;
     for (int b = 0; b < count; b++) {
       const int corner = bundles[b].column & -TALL, own = length(bundles[b]);
-      if (i < corner || j >= corner + own) continue;
+      if (bundles[b].has_stairs || i < corner || j >= corner + own) continue;
       double* start = day.transposed + b * slot;
       tile.add(start + (i - corner), stride_for(own), start + (j - corner), stride_for(own), rows);
     }
@@ -81,7 +82,8 @@ APART void eliminate_fleet(const Day& day, double proximal) {
       Bundle<Lanes>& bundle = day.bundles[first + team.rank];
       Lanes* reduced = day.own_scratch();
       factor_bundle(day, bundle, proximal, reduced);
-      if (!day.count.by_vehicle) transpose(day, bundle, reduced, day.transposed + team.rank * slot);
+      if (!day.count.by_vehicle && !bundle.has_stairs)
+        transpose(day, bundle, reduced, day.transposed + team.rank * slot);
       for (int t = 0; t < (day.count.by_vehicle ? bundle.width : 0); t++) {
         Lanes* row =
             as_lanes(day.reduced + Word(bundle.step + t) * day.schur_stride + bundle.column);
@@ -91,9 +93,12 @@ APART void eliminate_fleet(const Day& day, double proximal) {
     team.sync();
     if (day.count.by_vehicle) continue;
     subtract_grams(day, day.bundles + first, count, slot);
-    if (!day.links) continue;
-    for (int member = 0; member < count; member++)
-      add_links(day, day.bundles[first + member], day.scratch + member * height * steps);
+    if (!day.links && !day.call->shape.may_have_stairs()) continue;
+    for (int member = 0; member < count; member++) {
+      const Bundle<Lanes>& bundle = day.bundles[first + member];
+      if (bundle.has_stairs) add_stairs(day, bundle);
+      else if (day.links) add_links(day, bundle, day.scratch + member * height * steps);
+    }
     team.sync();
   }
 }
@@ -184,7 +189,12 @@ APART void factorise(const Day& day, double proximal) {
   if (!day.plain)
     invert(team, day.schur, day.schur_stride, day.hessian, day.work, day.columns, day.stride);
   for (int j : team.share(order)) {
-    if (day.plain && j < day.columns) schur_at(day, j, j) = day.hessian[j];
+    if (day.plain && j < day.columns) {
+      const double* dyad = day.hessian + day.stride;
+      for (int i = j / LANES; i < (day.peak < 0 ? 0 : (day.columns + LANES - 1) / LANES); i++)
+        as_lanes(&schur_at(day, j, 0))[i] = dyad[j] * as_lanes(day.hessian + day.stride)[i];
+      schur_at(day, j, j) += day.hessian[j];
+    }
     day.sizes[j] = schur_at(day, j, j);
   }
   eliminate_fleet(day, proximal);

@@ -159,25 +159,59 @@ INLINE void fill_hessian(const Day& day) {
   }
 }
 
-// The Hessian on the load and the links. If it is `plain`, `hessian` holds its diagonal's inverse.
+// The diagonal of the Hessian in column `j`, from all diagonal terms but the rows `apart`.
+INLINE double diagonal_at(const Day& day, int j, double proximal, const Row<double>* apart) {
+  double diagonal = day.curvature[j] + proximal;
+  for (int row = 0; row < day.diagonal_rows && j < day.count.span; row += day.call->shape.steps) {
+    const Row<double>& r = day.site_rows[row + day.count.first_step + j];
+    if (day.site_rows + row != apart) diagonal += r.compliance * r.weight * r.weight;
+  }
+  return diagonal;
+}
+
+// A `plain` Hessian's inverse is a diagonal and a dyad, which become two rows of `hessian`. This is
+// the Sherman-Morrison formula, with its denominator as a sum of positive numbers.
+INLINE void invert_plain(const Day& day, double proximal) {
+  const Team& team = day.team;
+  double *const inverse = day.hessian, *const dyad = day.hessian + day.stride;
+  const int first = day.count.first_step, span = day.count.span;
+  if (day.peak < 0) {
+    for (int j : team.share(span)) inverse[j] = 1 / diagonal_at(day, j, proximal, nullptr);
+    return team.sync();
+  }
+  const Row<double>* rows = day.site_cones[day.peak].rows;
+  const double guard = guard_for(day, span).share;
+  double denominator = 0;
+  for (int t : team.share(day.call->shape.steps))
+    if (t < first || t >= first + span) denominator += rows[t].compliance;
+  for (int j : team.share(span)) {
+    const Row<double>& r = rows[first + j];
+    const double own = r.compliance * r.weight * r.weight;
+    double others = diagonal_at(day, j, proximal, rows);
+    others += guard * (own + others), inverse[j] = 1 / (own + others);
+    dyad[j] = r.compliance * r.weight * inverse[j];
+    denominator += r.compliance * others * inverse[j];
+  }
+  const double scale = 1 / root(team.sum(denominator) + rows[0].relief_stiffness);
+  for (int j : team.share(day.stride)) dyad[j] = j < span ? scale * dyad[j] : 0;
+  team.sync();
+}
+
+// The Hessian on the load and the links.
 APART void factor_site(const Day& day, double proximal) {
   const Team& team = day.team;
   const int columns = day.columns, stride = day.stride;
   factor_circuits(day, proximal);
   for (int i : team.spare(day.site_terms)) prepare(day.site_cones[i]);
   team.sync();
-  if (!day.plain) fill_hessian(day);
+  if (day.plain) return invert_plain(day, proximal);
+  fill_hessian(day);
   for (int j : team.share(rounded_up(columns, TALL))) {
-    double diagonal = day.curvature[j] + proximal;
-    for (int row = 0; row < day.diagonal_rows && j < day.count.span; row += day.call->shape.steps) {
-      const Row<double>& r = day.site_rows[row + day.count.first_step + j];
-      diagonal += r.compliance * r.weight * r.weight;
-    }
-    if (day.plain) day.hessian[j] = 1 / diagonal;
-    else day.sizes[j] += diagonal, day.hessian[j * stride + j] += diagonal;
+    const double diagonal = diagonal_at(day, j, proximal, nullptr);
+    day.sizes[j] += diagonal, day.hessian[j * stride + j] += diagonal;
   }
   team.sync();
-  if (!day.plain) factor(team, day.hessian, columns, stride, guard_for(day, columns), day.sizes);
+  factor(team, day.hessian, columns, stride, guard_for(day, columns), day.sizes);
 }
 
 // `sums ← Hessian⁻¹·sums`.
@@ -188,8 +222,16 @@ APART void solve_site(const Day& day, double* sums) {
     solve_lanes(day.step_factors + chunk * groups * groups, groups, groups,
                 [&](int g) -> Lanes& { return loads[g * day.chunks]; });
   }
-  if (day.plain)
+  if (!day.plain) {
+    substitute(day.team, day.hessian, day.columns, day.stride, sums);
+  } else if (day.peak < 0) {
     for (int j : day.team.share(day.columns)) sums[j] *= day.hessian[j];
-  else substitute(day.team, day.hessian, day.columns, day.stride, sums);
+  } else {
+    const double* dyad = day.hessian + day.stride;
+    double along = 0;
+    for (int j : day.team.share(day.columns)) along += dyad[j] * sums[j];
+    along = day.team.sum(along);
+    for (int j : day.team.share(day.columns)) sums[j] = day.hessian[j] * sums[j] + along * dyad[j];
+  }
   day.team.sync();
 }
