@@ -20,7 +20,6 @@ from tests.native import blocks
 from tests.native.stand_in import KERNELS, StandIn
 from tests.native.test_kernels import (
     assert_alike,
-    expect_rounding_to_show,
     native_rows,
     solved,
     with_a_battery,
@@ -88,13 +87,11 @@ def assert_as_the_reference(layer, days, *ways):
     for way in ways:
         with way:
             found = solved(layer, days)
-        with kernels.using(None):
-            assert_alike(found, wanted, layer, days)
+        assert_alike(found, wanted)
 
 
 @native_rows
-def test_every_set_matches_the_reference_without_a_race(row, on_blocks, request):
-    expect_rounding_to_show(row, request)
+def test_every_set_matches_the_reference_without_a_race(row, on_blocks):
     days = sample(seed=3, days=2, vehicles=4)
     teams = (on_blocks(threads) for threads in (3, 4, 6))
     assert_as_the_reference(row.layer(days, "native"), days, *teams)

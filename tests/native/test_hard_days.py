@@ -94,7 +94,7 @@ def test_a_scenario_of_next_to_no_weight_slows_nothing(gamma, engine):
 
 
 # In the last two a shortfall costs a million times the energy, which takes the last attempts.
-@pytest.mark.parametrize("seed", [0, 2, 5, 11, 24, 140, 229])
+@pytest.mark.parametrize("seed", [0, 2, 5, 11, 24, 41, 140, 213, 229])
 def test_batteries_net_load_sets_and_robust_visits_are_solved(seed):
     days = robustness.check_equipped(seed, compare=seed == 5)
     assert [day.fault for day in days if day.fault] == []

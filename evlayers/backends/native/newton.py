@@ -27,7 +27,7 @@ from evlayers.backends.native.maps import (
     uncouple,
 )
 from evlayers.backends.native.program import Cone, Program, Relief, Term
-from evlayers.backends.native.settings import PIVOT_FLOOR, PIVOT_GUARD
+from evlayers.backends.native.settings import FREE_COST, PIVOT_FLOOR, PIVOT_GUARD
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +93,14 @@ class Newton:
         rows = terms[0].rows if len(terms) == 1 else torch.cat([term.rows for term in terms], -2)
         weighted = rows * self.compliance.unsqueeze(-2)
         block, size, first = weighted @ rows.mT, [], 0
-        for term, cone, relief in zip(terms, cones, self.relief_compliance, strict=True):
+        for index, (term, cone) in enumerate(zip(terms, cones, strict=True)):
             last = first + term.offset.shape[-1]
             own, unit = block[..., first:last, first:last], axis(term)
-            each = term.relief == Relief.EACH
+            each, relief = term.relief == Relief.EACH, self.relief_compliance[index]
+            if term.relief == Relief.EPIGRAPH:
+                alone = own.diagonal(dim1=-2, dim2=-1) + cone.diagonal + cone.beta * cone.g.square()
+                stiffest = alone.where(unit > 0, torch.inf).amin(-1, keepdim=True).clamp(min=1)
+                relief = self.relief_compliance[index] = relief.minimum(FREE_COST * stiffest)
             own += torch.diag_embed(cone.diagonal + relief if each else cone.diagonal)
             own += _outer(cone.beta * cone.g, cone.g) + _outer((0 if each else relief) * unit, unit)
             size.append(own.diagonal(dim1=-2, dim2=-1).clone())

@@ -83,6 +83,10 @@ NO_WEIGHT = -69.0
 # A free shortfall could be any size. This price, in scaled units, keeps it to what is lacking.
 LEAST_PRICE = 1e-7
 
+# A vehicle's worst-case cost is a free variable. Its block holds it as one that is this many times
+# as compliant as its rows, at most: more would drown the differences between tied rows in rounding.
+FREE_COST = 1e3
+
 # An answer that is checked from outside may be off by this many times the tolerance, or by the
 # floor: the check sums the errors in other ways, and rounds in other places.
 CHECK_MARGIN, CHECK_FLOOR = 50.0, 1e-8

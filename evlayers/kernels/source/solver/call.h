@@ -57,7 +57,7 @@ struct Settings {
   Attempt attempts[ATTEMPTS];
   double small_fleet, centring_power, kept_per_centring, max_iterations, diverged, blocked_margin;
   double trusted_reach, gap_floor, least_progress, skew_weight, overshoot, drawn_back_to;
-  double pivot_guard, pivot_floor, no_weight, least_price;
+  double pivot_guard, pivot_floor, no_weight, least_price, free_cost;
   double sharp_tolerance, polished_gap, polish_steps, polish_slip, stiffest, refinements;
 };
 

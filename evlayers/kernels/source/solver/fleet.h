@@ -29,8 +29,16 @@ APART void factor_bundle(const Day& day, Bundle<Lanes>& bundle, double proximal,
     Row<Lanes>* own = cone.rows;
     for (int k = 0; k < cone.reliefs; k++)
       own[k].compliance = 1 / (own[k].relief_stiffness + proximal);
-    // See `_looseness` in `native/newton.py`.
-    if (cone.relief == EPIGRAPH) own[0].compliance *= larger(magnitude(own[0].relief), 1.0);
+    if (cone.relief == EPIGRAPH) {  // as `native/newton.py` explains
+      const Lanes* diagonal = block + (own - rows) * (height + 1);
+      Lanes stiffest = filled<Lanes>(HUGE_NUMBER);
+      for (int k = 0; k < (cone.kind == LORENTZ ? 1 : cone.size); k++)
+        stiffest =
+            smaller(diagonal[k * (height + 1)] + own[k].diagonal + cone.beta * own[k].g * own[k].g,
+                    stiffest);
+      own[0].compliance = smaller(own[0].compliance * larger(magnitude(own[0].relief), 1.0),
+                                  day.settings->free_cost * larger(stiffest, 1.0));
+    }
     const Lanes along = cone.alpha + (cone.shared() ? own[0].compliance : Lanes{});
     const bool coupled = cone.shared() || cone.kind == ENTROPY || cone.kind == LORENTZ;
     for (int k = 0; k < cone.size; k++) {
