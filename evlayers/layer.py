@@ -67,6 +67,8 @@ class ChargingLayer(nn.Module):
     """
 
     scaling: Callable[[Days], Days] | None = None
+    # While the controller trains: the smoothing of a second plan, whose gradient the first takes.
+    _gradient_smoothing: float | None = None
 
     def __init__(
         self,
@@ -111,8 +113,18 @@ class ChargingLayer(nn.Module):
     def forward(self, days: Days, warm_start: Plan | Tensor | None = None) -> Plan:
         """Plan a batch of days. `warm_start` is an earlier plan, or its power (B, N, T) in kW."""
         transformed()  # refuses vmap before a set trips over it
-        problem = self.problem(days)
-        start = _start(warm_start, days)
+        problem, start = self.problem(days), _start(warm_start, days)
+        if self._gradient_smoothing is None:
+            return self._solved(problem, days, start)
+        with torch.no_grad():
+            sharp = self._solved(problem, days, start)
+        smooth = self._solved(replace(problem, smoothing=self._gradient_smoothing), days, start)
+        if sharp.battery is not None and smooth.battery is not None:
+            battery = sharp.battery + (smooth.battery - smooth.battery.detach())
+            sharp = replace(sharp, battery=battery)
+        return replace(sharp, power=sharp.power + (smooth.power - smooth.power.detach()))
+
+    def _solved(self, problem: Problem, days: Days, start: Tensor | None) -> Plan:
         backend = self._choose_backend(problem)
         solve = partial(_solve, backend, tolerance=self.tolerance)
         if problem.storage is not None:
@@ -307,7 +319,7 @@ class ChargingLayer(nn.Module):
             warnings.warn(
                 f"the native backend cannot solve {obstacle}, so this layer uses cvxpy, which is "
                 "slower and runs on the CPU; pass backend='cvxpy' to silence this",
-                stacklevel=5,
+                stacklevel=6,
             )
         return "cvxpy"
 

@@ -158,7 +158,8 @@ class MPC(Policy):
         return self._days(situation, self.caps(situation.targets, situation.peaks))[0]
 
     def caps(self, targets: Tensor, peaks: Tensor) -> Tensor:
-        return aimed(targets, self.values()["cap"]).maximum(peaks)
+        margin = self.get_buffer("_start")[0, 0] + self.raw[0]  # as in `values`
+        return aimed(targets, margin).maximum(peaks)
 
     def safe_rule(self) -> Rule:
         """Equal shares of the same cap, which need no forecast."""
@@ -170,21 +171,14 @@ class MPC(Policy):
 
         Were that one also followed, training would learn to make up for its smoothing.
         """
-        layer, smoothing = self.layer, self.layer.smoothing
-        if self.terms.training_smoothing == smoothing or not torch.is_grad_enabled():
+        layer, smoothing = self.layer, self.terms.training_smoothing
+        if smoothing == layer.smoothing or not torch.is_grad_enabled():
             return layer(days)
-        with torch.no_grad():
-            sharp = layer(days)
-        layer.smoothing = self.terms.training_smoothing
+        layer._gradient_smoothing = smoothing
         try:
-            smooth = layer(days)
+            return layer(days)
         finally:
-            layer.smoothing = smoothing
-        if sharp.battery is not None and smooth.battery is not None:
-            sharp = replace(
-                sharp, battery=sharp.battery + (smooth.battery - smooth.battery.detach())
-            )
-        return replace(sharp, power=sharp.power + (smooth.power - smooth.power.detach()))
+            del layer._gradient_smoothing
 
     def _days(self, situation: Situation, caps: Tensor) -> tuple[Days, Tensor]:
         """And (B,) kW, the cap of the first step."""
@@ -234,7 +228,7 @@ class MPC(Policy):
             begins = begins - (due * situation.booked)[..., None, None]
             there = ((stay - begins) / hours).clamp(0, 1) - (-begins / hours).clamp(0, 1)
         else:
-            there = ((stay - begins) / hours).clamp(0, 1)
+            there = (stay - begins).div_(hours).clamp_(0, 1)
         needs, angle = draws.need * known[..., None], ahead.clock[:, :1] * (math.pi / 12)
         fields = {}
         if "penalty" in values:

@@ -10,14 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from evlayers.control import storage
-from evlayers.control.decision import Orders, Policy, Situation, budget, service_floor
+from evlayers.control.decision import Orders, Policy, Situation, service_floor
 from evlayers.data.clock import INSTANT
 from evlayers.forecast.conditions import Ahead
+from evlayers.simulation.serving import Parts
 from evlayers.simulation.timeline import Timeline
 from evlayers.simulation.windows import Windows
 from evlayers.site.placing import at_risk
-from evlayers.site.sharing import Wires, share_out
 
 # kWh and kW. A car this close to its need is full, and states this close are the same.
 FULL, _SAME = 1e-6, 1e-3
@@ -178,37 +177,24 @@ class ClosedLoop:
         edges, steps = w.edges[rows, self.decision], w.step[rows, self.decision]
         of_steps = rows[:, None], steps
         active, building = w.active[of_steps], w.building[of_steps]
-        left, draws, drawn = (w.need[cars] - seen.delivered) * seen.drawing, w.draws[cars], []
         there = torch.minimum(w.go[cars][..., None], edges[:, None]).diff()
-        battery, stored, worn = facility.battery, seen.stored, []
-        for part, length in enumerate(edges.diff().unbind(1)):
-            others = building[:, part]
-            if stored is not None:
-                others = others - storage.lent(battery, orders, stored, facility.clock.step_hours)
-            total = length * budget(orders, active[:, part], others, facility.limit)
-            hours, wires = there[..., part], Wires.of(seen.circuits, hours=length[:, None])
-            room = (orders.ceiling * hours).minimum(facility.intake.most(left, draws, hours))
-            taken = share_out(orders.claim * hours, room, orders.rank, total[:, None], wires)
-            left = left - taken
-            drawn.append(taken.sum(1))
-            if battery is not None and stored is not None:
-                others = building[:, part] + drawn[-1] / length.clamp(min=INSTANT)
-                beside = others, active[:, part], facility.limits, length
-                kw = storage.set_point(battery, orders, stored, *beside)
-                stored, drawn[-1] = battery.after(kw, stored, length), drawn[-1] + kw * length
-                worn.append(battery.wear_per_kwh * (-kw * length).relu())
-        if stored is not None:
+        hours, need = edges.diff(), w.need[cars]
+        parts = Parts(facility, hours, there, w.draws[cars], active, building, seen.circuits)
+        left, drawn, stored, worn = parts.serve(
+            orders, (need - seen.delivered) * seen.drawing, seen.stored
+        )
+        if stored is not None and worn is not None:
             self.stored = self.stored.index_put((rows,), stored)
-            self.wear = self.wear.index_put(of_steps, torch.stack(worn, 1), accumulate=True)
-        after = torch.where(seen.drawing, w.need[cars] - left, seen.delivered)
+            self.wear = self.wear.index_put(of_steps, worn, accumulate=True)
+        after = torch.where(seen.drawing, need - left, seen.delivered)
         self.delivered = self.delivered.index_put(cars, after)
         begins = (after >= _BEGUN_KWH) & (seen.delivered < _BEGUN_KWH)
         self._begun[cars] = edges[:, :1].where(begins, self._begun[cars])
-        self.energy = self.energy.index_put(of_steps, torch.stack(drawn, 1), accumulate=True)
+        self.energy = self.energy.index_put(of_steps, drawn, accumulate=True)
 
         load = self.energy[of_steps] / facility.clock.step_hours + building
-        counted = active & self._plain & (edges.diff() > 0)[..., None]
-        if battery is not None:  # which may yet take back some of a step's energy
+        counted = active & self._plain & (hours > 0)[..., None]
+        if facility.battery is not None:  # which may yet take back some of a step's energy
             ends = (edges[:, 1:] / facility.clock.step_hours + INSTANT) % 1 < 2 * INSTANT
             counted = counted & ends[..., None]
         load = (load[..., None] * counted).amax(1)
@@ -245,14 +231,15 @@ class ClosedLoop:
         reached = self._reached[rows].where(self._period[rows] == periods, 0.0)
         if self.timeline.facility.battery is not None:  # which has decisions at every step
             return reached if self._plain.all() else reached.maximum(self._paid_for(rows, step))
-        earlier = torch.arange(w.building.shape[1], device=step.device) < step[:, None]
-        counts = w.active[rows] & (w.period[rows] == periods[:, None]) & earlier[..., None]
-        alone = (w.building[rows][..., None] * (counts & self._plain)).amax(1)
+        alone = w.alone[rows, step]
         return reached.where(reached >= alone, alone)
 
 
 def simulate(policy: Policy, timeline: Timeline, windows: Windows, start: Start) -> Trajectory:
     """Run each window from `start`. Differentiable."""
+    # Once it has freed so large a block, glibc keeps the memory of each decision's tensors for the
+    # next. Faulting it in anew takes an eighth of the time.
+    np.empty(30 << 20, np.uint8)
     loop, caps = ClosedLoop(), policy.caps(windows.targets[:, 0], start.peaks)
     loop.begin(timeline, windows, start, policy.foresight, caps)
     while (situation := loop.observe()) is not None:

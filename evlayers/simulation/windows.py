@@ -32,6 +32,7 @@ class Windows:
         inside: (B, S) bool; False for padding.
         price, building: (B, S) as they happened.
         period, active, share: (B, S, C) as in `Calendar`.
+        alone: (B, S, C) kW, the building's own peak in the window and the period before each step.
         earned: (B, S) by a kWh of export.
         cheap_price: (B,) of a kWh in the day after the window.
     """
@@ -58,6 +59,7 @@ class Windows:
     period: Tensor
     active: Tensor
     share: Tensor
+    alone: Tensor
     earned: Tensor
     cheap_price: Tensor
 
@@ -148,7 +150,8 @@ def cut(
         np.concatenate([now[..., None], ends], -1),
         (parts - first[..., None]).clip(0, steps.shape[1] - 1),
     ]
-    calendar = conditions.calendar
+    calendar, plain = conditions.calendar, [charge.plain for charge in facility.bill.charges]
+    counted = conditions.building.values[steps, None] * (calendar.active[steps] & np.array(plain, bool))
     rest = [
         timeline.targets[day],
         first[:, 0] - first[0, 0],
@@ -156,12 +159,22 @@ def cut(
         conditions.price[steps],
         conditions.building.values[steps],
         *(each[steps] for each in (calendar.period, calendar.active, calendar.share)),
+        _highest_before(counted, calendar.period[steps]),
         conditions.earned[steps],
         np.quantile(conditions.price[later], _LATER_QUANTILE, 1),
     ]
     known = Ahead(*(moved(each[chosen]) for each in ahead))
     parts_of: list[Any] = [*map(moved, values), known, *map(moved, rest)]
     return Windows(*parts_of)
+
+
+def _highest_before(kw: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """(B, S, C) of the earlier steps in the same period, and at least 0."""
+    found = np.zeros_like(kw)
+    for step in range(1, kw.shape[1] if kw.any() else 0):
+        highest = np.maximum(found[:, step - 1], kw[:, step - 1])
+        found[:, step] = highest * (period[:, step] == period[:, step - 1])
+    return found
 
 
 def _padded(rows: list[np.ndarray], filler: int) -> np.ndarray:

@@ -7,8 +7,10 @@
 #include "beliefs.h"
 #include "draws.h"
 #include "live_features.h"
+#include "refunds.h"
 #include "replay.h"
 #include "rule.h"
+#include "serving.h"
 #include "shifts.h"
 #include "solver/solver.h"
 #include "top_up.h"
@@ -18,6 +20,8 @@
   ENTRY(replay, Replay) \
   ENTRY(shifts, Shifts) \
   ENTRY(draws, Draws)   \
+  ENTRY(refunds, Refunds) \
+  ENTRY(serving, Serving) \
   ENTRY(beliefs, Beliefs) ENTRY(rule, Rule) ENTRY(top_up, TopUp) ENTRY(features, Features)
 
 template <class Kernel>

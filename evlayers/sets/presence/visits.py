@@ -14,6 +14,7 @@ from evlayers.sets.base import Stays
 from evlayers.sets.distributions import declare_weights, weights_on
 from evlayers.sets.domains import Positive
 from evlayers.sets.parameters import Value
+from evlayers.sets.presence.refunds import refunded
 from evlayers.sets.presence.scenarios import OverScenarios, Source, frequencies
 from evlayers.sets.presence.shifts import Shifts, stay_errors
 from evlayers.sets.regions import KLBall, Mixture, Region, WassersteinBall
@@ -191,10 +192,3 @@ def _distances(days: Days, stays: Stays) -> Tensor:
         hours = (days.energy / limit.clamp(min=_TINY)).where(limit.isfinite(), longest)
         paths = torch.cat([paths, (stays.need_factors * hours[..., None])[..., None]], -1)
     return torch.cdist(paths, paths, p=1)
-
-
-def refunded(stays: Stays, price: Tensor) -> Stays:
-    """The scenarios `stays`, with a surplus refunded at each one's lowest `price` (B, T)."""
-    assert stays.directions is not None
-    highest = price.amax(-1)[:, None, None, None]
-    return replace(stays, refund=price[:, None, None].where(stays.directions > 0, highest).amin(-1))
