@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from evlayers._utils.activations import Tanh
 from evlayers.control import storage
 from evlayers.control.decision import LATE_HOURS, Orders, Policy, Situation, aimed, lowest_cap
 from evlayers.control.model import apply_settings
@@ -97,7 +98,7 @@ class MPC(Policy):
         self.prices = PriceForecast(terms.prices)
         hidden = terms.hidden or 1
         self.live = nn.Sequential(
-            nn.Linear(_SCENARIO_FEATURES, hidden), nn.Tanh(), nn.Linear(hidden, 1)
+            nn.Linear(_SCENARIO_FEATURES, hidden), Tanh(), nn.Linear(hidden, 1)
         )
         nn.init.zeros_(self.live[-1].weight)  # type: ignore[arg-type]
         if "penalty" in settings:

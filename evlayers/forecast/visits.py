@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
+from evlayers._utils.activations import Tanh
 from evlayers.forecast import memory
 
 # The last axis of a mixture (..., M, 5), whose components are in order of stay.
@@ -40,7 +41,7 @@ class Forecaster(nn.Module):
         last = nn.Linear(hidden or memory.COLUMNS + outside, 7)
         nn.init.zeros_(last.weight)
         nn.init.zeros_(last.bias)
-        first = [nn.Linear(memory.COLUMNS + outside, hidden), nn.Tanh()] if hidden else []
+        first = [nn.Linear(memory.COLUMNS + outside, hidden), Tanh()] if hidden else []
         self.network: nn.Module = nn.Sequential(*first, last) if network is None else network
 
     def forward(self, analogues: Tensor) -> Tensor:

@@ -73,7 +73,13 @@ def formulate(problem: Problem) -> Formulation:
     refund = problem.refund()
     energy, weights = _energy_term(problem, need, refund)
     by_vehicle = refund is not None and weights is None
-    cost, bill, links = _bill(problem, hours * problem.bill_price() if by_vehicle else price)
+    mean = repaid = None
+    if refund is not None and weights is not None:
+        # One product, since two of a single row each take four times as long.
+        refund = hours * refund * weights
+        both = torch.stack([weights.expand_as(refund), refund], -2)
+        mean, repaid = (both @ energy.rows).unbind(-2)
+    cost, bill, links = _bill(problem, hours * problem.bill_price() if by_vehicle else price, mean)
     loaded = not is_at_hand(base) or bool(base.any())
     billed = [(price * base).sum((1, 2))] if loaded else []
     site_terms, by_load, fixed = _site_terms(problem, base, loaded, links)
@@ -81,10 +87,8 @@ def formulate(problem: Problem) -> Formulation:
     refunded = None
     if refund is not None:
         # The surplus is delivered − need + shortfall; `_energy_term` has the last part.
-        refund = hours * refund if weights is None else hours * refund * weights
-        if not by_vehicle:
-            cost = cost - (refund.unsqueeze(-2) @ energy.rows).squeeze(-2)
-        refunded = (refund * (need if by_vehicle else energy.offset)).sum(-1)
+        refunded = (hours * refund * need if by_vehicle else refund * energy.offset).sum(-1)
+        cost = cost if repaid is None else cost - repaid
         fixed.append(refunded.sum(-1))
     quadratic, curvature = problem.costs.quadratic_cost, _number(0.0, base)
     if isinstance(quadratic, Tensor) or quadratic != 0:
@@ -174,14 +178,19 @@ def _energy_term(
     return _term(stays.region, relief, rows, need, price), None
 
 
-def _bill(problem: Problem, price: Tensor) -> tuple[Tensor, Term | None, Tensor | None]:
-    """The bill as a linear cost, as each vehicle's worst case, or as sums over the fleet."""
+def _bill(problem: Problem, price: Tensor, mean: Tensor | None) -> tuple[Tensor, Term | None, Tensor | None]:
+    """The bill as a linear cost, as each vehicle's worst case, or as sums over the fleet.
+
+    `mean` (B, N, T) is a mixture's presence, where that is at hand.
+    """
     stays, losses = problem.stays, problem.losses
     if losses is not None:
         return _number(0.0, price), _epigraph(losses.region, -losses.rows, losses.offset), None
     if stays.directions is None or stays.region is None or stays.bill == "centre":
         assert stays.centre is not None
         return price * stays.centre, None, None
+    if mean is not None:
+        return price * mean, None, None
     if isinstance(stays.region, Mixture):
         mean = (stays.region.weights.unsqueeze(-2) @ stays.directions).squeeze(-2)
         return price * (mean if stays.centre is None else stays.centre + mean), None, None
