@@ -19,6 +19,10 @@ from evlayers.dayahead.outlook import Outlook, stay_presence
 from evlayers.dayahead.replanning import revise
 from evlayers.forecast.scenarios import draw
 from evlayers.kernels import cuda, first_use
+from evlayers.sets.base import Stays
+from evlayers.sets.presence.refunds import refunded
+from evlayers.site.intake import Intake
+from evlayers.site.serving import Plugged
 
 # Of a result's largest entry. Rounding leaves about 1e-9; one wrong step leaves far more.
 AGREEMENT = 1e-5
@@ -124,6 +128,19 @@ def _visits(numbers: Tensor) -> list[Tensor]:
     return list(draw(prospects + numbers[2, ..., None, None], 4 * numbers[0], 4 * numbers[1], 8))
 
 
+def _served(numbers: Tensor) -> list[Tensor]:
+    """Orders that are carried out, with and without ranks, and the refunds of some stays."""
+    claim, ceiling, left, price, draws, rank = numbers
+    there, total = _scattered(3, 12, 2).to(numbers.device), 3 * price[:, :2]
+    cars = Plugged(there.amax(1), there, draws.detach(), Intake())
+    with torch.no_grad():
+        ranked = cars.serve(claim / 4, ceiling, rank, left, total)
+    stays = Stays(None, (_scattered(3, 12, 4, 12).to(numbers.device) - 0.5).relu())
+    refund = refunded(stays, price).refund
+    assert refund is not None
+    return [*cars.serve(claim, ceiling, None, left, total), ranked[0] * left, refund]
+
+
 def _rules(numbers: Tensor) -> list[Tensor]:
     days, costs = sample_days(3, 12, 12).to(numbers.device), ev.Costs()
     ranked = ev.operators.least_laxity(days, days, costs, 9.0).power
@@ -147,6 +164,7 @@ _CASES = {
     "plans under circuits": _wired_plans,
     "expected stays": _expectations,
     "drawn visits": _visits,
+    "served orders": _served,
     "rules": _rules,
     "revised days": _revised_days,
     "plans of real size": _real_plans,

@@ -1,5 +1,6 @@
 """Independent pieces of work on every core. A simulation's small operators keep only one busy."""
 
+import mmap
 import multiprocessing
 import os
 import pickle
@@ -18,7 +19,36 @@ import torch
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# Added to a worker's niceness, so that a caller who works too has a core to itself.
+_NICENESS = 3
+
 _work: Callable[[int], Any]
+_cores = 0  # that PyTorch has given up
+_busy: Any = b""  # shared by all processes: a flag for each item, and the last for the caller
+
+
+def cores() -> int:
+    """As many as PyTorch has threads, or had before `one_thread`."""
+    return _cores or torch.get_num_threads()
+
+
+def free_cores() -> int:
+    """This process's, and those that no worker needs now."""
+    return max(cores() + 1 - max(sum(_busy[:]), 1), 1)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Leaves the cores to workers and kernels. Between small operators PyTorch's threads would only
+    spin, which takes many times as long where anything else runs."""
+    global _cores
+    before, threads, _cores = _cores, torch.get_num_threads(), cores()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        _cores = before
+        torch.set_num_threads(threads)
 
 
 def mapped(
@@ -36,30 +66,37 @@ def mapped(
 def started(
     function: Callable[[Item], Result], items: Sequence[Item], device: torch.device
 ) -> Iterator[Iterator[Result]]:
-    """As `mapped`, with the workers under way while the caller does what must not be forked."""
-    count = min(torch.get_num_threads(), len(items))
-    if count < 2 or not _can_fork(device):
+    """As `mapped`, with the workers under way while the caller goes on."""
+    global _busy
+    count = min(cores(), len(items))
+    if count < 2 or len(_busy) or not _can_fork(device):
         yield map(function, items)
         return
-    others = set(multiprocessing.active_children())
+    others, futures = set(multiprocessing.active_children()), []
     context, work = multiprocessing.get_context("fork"), lambda n: function(items[n])
-    with ProcessPoolExecutor(count, context, _begin, (work,)) as pool:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            # Python warns of forking beside threads. The workers take none of their locks.
-            futures = [pool.submit(_run, number) for number in range(len(items))]
-        workers = set(multiprocessing.active_children()) - others
+    # The parent's threads are not forked, and an operator that waited for them would hang.
+    with one_thread(), ProcessPoolExecutor(count, context, _begin, (work,)) as pool:
         try:
+            _busy = mmap.mmap(-1, len(items) + 1)
+            _busy[-1] = True
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                # Python warns of forking beside threads. The workers take none of their locks.
+                futures = [pool.submit(_run, number) for number in range(len(items))]
+            workers = set(multiprocessing.active_children()) - others
             yield map(_received, futures)
         except BrokenProcessPool:
             raise MemoryError("a worker was killed; set OMP_NUM_THREADS=1 to use none") from None
         finally:
+            _busy = b""
             if not all(future.done() for future in futures):
                 for worker in workers:
                     worker.kill()
 
 
 def _received(future: Future[bytes]) -> Any:
+    _busy[-1] = False
     result, told = pickle.loads(future.result())
+    _busy[-1] = True
     for message in told:
         warnings.warn(message, stacklevel=2)
     return result
@@ -74,8 +111,7 @@ def _can_fork(device: torch.device) -> bool:
 def _begin(work: Callable[[int], Any]) -> None:
     global _work
     _work = work
-    # The parent's threads are not forked, and an operator that waited for them would hang.
-    torch.set_num_threads(1)
+    os.nice(_NICENESS)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
 
@@ -90,5 +126,9 @@ def _end_with_parent() -> None:
 
 def _run(number: int) -> bytes:
     """Pickled here, since multiprocessing would pass tensors as handles on this process."""
-    with warnings.catch_warnings(record=True) as told:
-        return pickle.dumps((_work(number), [each.message for each in told]))
+    _busy[number] = True
+    try:
+        with warnings.catch_warnings(record=True) as told:
+            return pickle.dumps((_work(number), [each.message for each in told]))
+    finally:
+        _busy[number] = False

@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from evlayers._utils.processes import started
+from evlayers._utils.processes import one_thread, started
 from evlayers.calibration import learned, visits
 from evlayers.calibration.billed import BilledEvaluation
 from evlayers.calibration.entrants import checked, require_new
@@ -61,6 +61,7 @@ class ControlJob:
         assert run.control is not None
         return learned.of_training(run.control, run.best_epoch)
 
+    @one_thread()
     def evaluate(
         self,
         run: Run,

@@ -2,7 +2,9 @@
 
 import datetime
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -12,7 +14,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from evlayers._utils.processes import mapped
+from evlayers._utils.processes import cores, mapped, one_thread, started
 from evlayers._utils.seeding import seeded
 from evlayers.calibration import format_2, sizing, supply
 from evlayers.calibration import trial as search
@@ -54,6 +56,7 @@ _TRAINING_HOURS = 1.0
 _LITTLE_TO_WIN = 0.02
 
 
+@one_thread()
 def train_control(given: Training) -> dict[str, Any]:
     """What `train` does for a config with a [control] table."""
     config, device, progress, resume = given.config, given.device, given.progress, given.resume
@@ -75,7 +78,12 @@ def train_control(given: Training) -> dict[str, Any]:
         plain: nn.Module = Forecaster(config.model.hidden_units, outside).to(device)
     if given.forecaster is not None:
         plain = checked_forecaster(deepcopy(given.forecaster).to(device), past, device)
-    fitted = fit_forecaster(plain, seed, past)
+    # Once all is chosen, the validation days, which are the latest, can be learned from too.
+    with ThreadPoolExecutor(2) as pool:
+        both = given.forecaster is None and device.type == "cpu" and cores() > 1
+        fitted, latest = (pool.map if both else map)(
+            lambda lines: fit_forecaster(plain, seed, *lines), [[past], [past, validation.timeline]]
+        )
     terms, first = _terms(given, past, fitted)
 
     def build(name: str, settings: Settings, foresight: nn.Module = fitted) -> Policy:
@@ -93,24 +101,25 @@ def train_control(given: Training) -> dict[str, Any]:
         recent.promise = promise
         promise = sizing.priced(promise, partial(build, "cheap_hours"), recent, best_share)
         training.promise = validation.promise = recent.promise = promise
-    settings = dict(resume[0]["tuned"]) if resume else _tune(build, first, recent, progress)
-    grid = build("grid", settings["grid"])
-    if "learned" not in settings:
-        progress("tuning the planner", 0, 1)
-        settings["learned"] = _retuned(partial(build, "learned"), grid, recent)
-        progress("tuning the planner", 1, 1)
-    start = build("learned", settings["learned"])
-    if promise is None:
-        start = grid if validation.prefers(grid, start) else start
-    else:
-        # The forecaster stays a likelihood fit, as the controller will fit it again.
-        start.foresight.requires_grad_(False)
-    trainer = Trainer(start, WindowTask(training, validation), training.criterion)
-    if resume is not None:
-        old = format_2.holds_planner(resume[1], "planner")
-        trainer.load_state(resume[0], format_2.checkpoint(start, resume[1]) if old else resume[1])
-    kept = {"tuned": settings, "begun_in_format_2": terms.allowance_as_load}
-    trainer.finish(progress, given.checkpoint, given.made_from | kept, given.callback)
+    settings = dict(resume[0]["tuned"]) if resume else {}
+    with _tuning(build, first, recent, settings, progress):
+        grid = build("grid", settings["grid"])
+        start = build("learned", settings["learned"])
+        if promise is None:
+            start = grid if validation.prefers(grid, start) else start
+        else:
+            # The forecaster stays a likelihood fit, as the controller will fit it again.
+            start.foresight.requires_grad_(False)
+        trainer = Trainer(start, WindowTask(training, validation), training.criterion)
+        if resume is not None:
+            old = format_2.holds_planner(resume[1], "planner")
+            trainer.load_state(
+                resume[0], format_2.checkpoint(start, resume[1]) if old else resume[1]
+            )
+        kept = {"tuned": dict(settings), "begun_in_format_2": terms.allowance_as_load}
+        trainer.finish(progress, given.checkpoint, given.made_from | kept, given.callback)
+        # The best of many epochs is ahead by luck alone, unless it is ahead by far.
+        holds = trainer.best_epoch > 0 and validation.prefers(trainer.best, start)
     if failed := sum(point.failed_days for point in trainer.curve):
         warnings.warn(
             f"on {failed} of the days tried in all epochs some plan was not found, and a safe rule "
@@ -118,11 +127,7 @@ def train_control(given: Training) -> dict[str, Any]:
             stacklevel=3,
         )
 
-    # The best of many epochs is ahead by luck alone, unless it is ahead by far.
-    holds = trainer.best_epoch > 0 and validation.prefers(trainer.best, start)
-    # All is chosen now, so the validation days, which are the latest, can be learned from too.
     until = records.facility.clock.midnight(split.test_from)
-    latest = fit_forecaster(plain, seed, past, validation.timeline)
     policies = {name: build(name, each, latest) for name, each in settings.items()}
     refitted = deepcopy(grid) if start is grid else policies["learned"]
     policies["learned"] = trainer.best if holds else refitted
@@ -290,10 +295,16 @@ def _tell_if_little_to_win(validation: Trial) -> None:
         )
 
 
-def _tune(
-    build: Callable[[str, Settings], Policy], first: Settings, trial: Trial, progress: Progress
-) -> dict[str, Settings]:
-    """Each policy's settings. Those that a policy shares with the one before start from there."""
+@contextmanager
+def _tuning(
+    build: Callable[[str, Settings], Policy],
+    first: Settings,
+    trial: Trial,
+    found: dict[str, Settings],
+    progress: Progress,
+) -> Iterator[None]:
+    """Adds the policies' settings that `found` lacks: the planners' at once, and the others' by the
+    end of the block. Those that a policy shares with the one before start from there."""
     top = float(search.highest_load(trial))
     kw, above = np.linspace(0, top, 41)[1:].tolist(), search.high_prices(trial)
     rule_grids = {**search.RULE_GRIDS, "kw": kw, "above": above}
@@ -303,9 +314,8 @@ def _tune(
         starts["classical"] = {name: SETTINGS[name] for name in OWN_SETTINGS} | PROMISED_START
     starts |= {"tuned_cap": {"kw": 0.7 * top}, "pause": RULES["pause"] | {"above": above[-1]}}
     starts = supply.with_baselines(starts, trial.timeline.facility)
-    found: dict[str, Settings] = {}
 
-    def tuned(name: str) -> dict[str, Settings]:
+    def tuned(name: str) -> Settings:
         start = starts[name]
         if "cap" in start and "least_laxity" in found:
             start = start | {"cap": found["least_laxity"]["cap"]}
@@ -315,25 +325,34 @@ def _tune(
         passed = ("gamma", "caution") if "penalty" in start else ("gamma",)
         grids = {key: values for key, values in grids.items() if key not in passed}
         start, grids = supply.narrowed(name, start, grids, found, trial.timeline)
-        own = {name: tune(partial(build, name), start, grids, trial, rounds)}
-        if name == "grid":  # while other cores tune the rest
-            own["learned"] = _retuned(partial(build, "learned"), build(name, own[name]), trial)
-        return own
+        return tune(partial(build, name), start, grids, trial, rounds)
+
+    @contextmanager
+    def beside(stage: str, names: list[str]) -> Iterator[None]:
+        names = [name for name in reversed(names) if name not in found]  # the slowest first
+        with started(tuned, names, trial.device) as results:
+            yield
+            own: dict[str, Settings] = {}
+            for name in names:
+                progress(stage, len(own), len(names), name)
+                own[name] = next(results)
+        found.update(own)  # only now, so that none depends on which came first
+        if names:
+            progress(stage, len(names), len(names))
 
     names = list(starts)
-    second = names.index("least_laxity") + 1
-    last = [
-        n for n in supply.FOLLOWERS if n in names and trial.timeline.conditions.net_load is not None
-    ]
-    # The planners take longest, so they begin first.
-    for group in (names[:second], [n for n in names[second:] if n not in last][::-1], last):
-        progress("tuning baselines", len(found), len(starts) + 1)
-        results: dict[str, Settings] = {}
-        for name, settings in zip(group, mapped(tuned, group, trial.device), strict=True):
-            results |= settings
-            progress("tuning baselines", len(found) + len(results), len(starts) + 1, name)
-        found |= results
-    return {name: found[name] for name in (*names, "learned")}
+    with beside("tuning the first rules", names[: names.index("least_laxity") + 1]):
+        pass
+    if "learned" not in found:
+        progress("tuning the planner", 0, 2)
+        found["grid"] = found.get("grid") or tuned("grid")
+        progress("tuning the planner", 1, 2)
+        found["learned"] = _retuned(partial(build, "learned"), build("grid", found["grid"]), trial)
+        progress("tuning the planner", 2, 2)
+    with beside("tuning baselines", names):
+        yield
+    for name in (*names, "learned"):  # in the order of reports
+        found[name] = found.pop(name)
 
 
 def _retuned(build: Callable[[Settings], Policy], grid: Any, trial: Trial) -> Settings:

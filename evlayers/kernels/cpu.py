@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 
+from evlayers._utils.processes import free_cores
 from evlayers.kernels import build
 from evlayers.kernels.arguments import NEXT_DAY, STOP, Arguments
 
@@ -41,12 +42,14 @@ class Library:
     def launch(self, name: str, arguments: Arguments, days: int, effort: int) -> None:
         words = arguments.packed(self.function(f"{name}_size")(0, 0), days)
         work, address = self.function(name), words.buffer_info()[0]
-        threads = min(torch.get_num_threads(), days) if effort > _WORTH_A_THREAD else 1
+        own = torch.get_num_threads()
+        most = free_cores() if effort > _GRAIN else own
+        threads = min(most, days) if effort > _WORTH_A_THREAD else 1
         if effort > _LONG:
             _interruptibly(work, words, threads)
         elif threads == 1:
             work(address, 0)
-        elif effort > _GRAIN and (start_team := _openmp()):
+        elif effort > _GRAIN and threads <= own and (start_team := _openmp()):
             # After a large operator PyTorch's own threads spin for milliseconds, and new ones
             # would compete with them. Small batches leave them asleep, which keeps a forked
             # process as safe here as it is in PyTorch.

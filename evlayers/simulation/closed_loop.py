@@ -10,13 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from evlayers.control.decision import Orders, Policy, Situation, service_floor
+from evlayers.control import storage
+from evlayers.control.decision import Orders, Policy, Situation, budget, service_floor
+from evlayers.control.facility import Facility
 from evlayers.data.clock import INSTANT
 from evlayers.forecast.conditions import Ahead
-from evlayers.simulation.serving import Parts
 from evlayers.simulation.timeline import Timeline
 from evlayers.simulation.windows import Windows
 from evlayers.site.placing import at_risk
+from evlayers.site.serving import Plugged
 
 # kWh and kW. A car this close to its need is full, and states this close are the same.
 FULL, _SAME = 1e-6, 1e-3
@@ -179,11 +181,15 @@ class ClosedLoop:
         active, building = w.active[of_steps], w.building[of_steps]
         there = torch.minimum(w.go[cars][..., None], edges[:, None]).diff()
         hours, need = edges.diff(), w.need[cars]
-        parts = Parts(facility, hours, there, w.draws[cars], active, building, seen.circuits)
-        left, drawn, stored, worn = parts.serve(
-            orders, (need - seen.delivered) * seen.drawing, seen.stored
-        )
-        if stored is not None and worn is not None:
+        plugged = Plugged(hours, there, w.draws[cars], facility.intake, seen.circuits)
+        left = (need - seen.delivered) * seen.drawing
+        if (stored := seen.stored) is None:
+            total = hours * budget(orders, active.transpose(0, 1), building.T, facility.limit).T
+            left, drawn = plugged.serve(orders.claim, orders.ceiling, orders.rank, left, total)
+        else:
+            left, drawn, stored, worn = _with_battery(
+                facility, plugged, orders, left, stored, active, building
+            )
             self.stored = self.stored.index_put((rows,), stored)
             self.wear = self.wear.index_put(of_steps, worn, accumulate=True)
         after = torch.where(seen.drawing, need - left, seen.delivered)
@@ -233,6 +239,34 @@ class ClosedLoop:
             return reached if self._plain.all() else reached.maximum(self._paid_for(rows, step))
         alone = w.alone[rows, step]
         return reached.where(reached >= alone, alone)
+
+
+def _with_battery(
+    facility: Facility,
+    plugged: Plugged,
+    orders: Orders,
+    left: Tensor,
+    stored: Tensor,
+    active: Tensor,
+    building: Tensor,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """As `Plugged.serve`, with the battery's kWh; and what it then holds, and its wear (B, J)."""
+    battery, drawn, worn = facility.battery, [], []
+    assert battery is not None
+    for part, length in enumerate(plugged.hours.unbind(1)):
+        others = building[:, part] - storage.lent(
+            battery, orders, stored, facility.clock.step_hours
+        )
+        total = length * budget(orders, active[:, part], others, facility.limit)
+        given = orders.claim, orders.ceiling, orders.rank, left, total[:, None]
+        left, cars = plugged.during(part).serve(*given)
+        others = building[:, part] + cars[:, 0] / length.clamp(min=INSTANT)
+        beside = others, active[:, part], facility.limits, length
+        kw = storage.set_point(battery, orders, stored, *beside)
+        stored = battery.after(kw, stored, length)
+        drawn.append(cars[:, 0] + kw * length)
+        worn.append(battery.wear_per_kwh * (-kw * length).relu())
+    return left, torch.stack(drawn, 1), stored, torch.stack(worn, 1)
 
 
 def simulate(policy: Policy, timeline: Timeline, windows: Windows, start: Start) -> Trajectory:

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from evlayers._utils.processes import started
+from evlayers._utils.processes import cores, started
 from evlayers.control import peak_target
 from evlayers.control.decision import LAPSE_HOURS
 from evlayers.control.facility import Facility, Signals
@@ -89,7 +89,7 @@ class Timeline:
             own = [asked[entry] for entry in part]
             return analogues_of(own, entries.come[part], arrivals, cars.go, cars.need)
 
-        workers = min(1 + len(asked) // _WORTH_A_WORKER, torch.get_num_threads())
+        workers = min(1 + len(asked) // _WORTH_A_WORKER, cores())
         parts = np.array_split(np.arange(len(asked)), workers)
         with started(recalled, parts, torch.device("cpu")) as found:
             targets = _targets(facility, conditions, cars, dates)

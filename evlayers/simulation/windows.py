@@ -151,7 +151,9 @@ def cut(
         (parts - first[..., None]).clip(0, steps.shape[1] - 1),
     ]
     calendar, plain = conditions.calendar, [charge.plain for charge in facility.bill.charges]
-    counted = conditions.building.values[steps, None] * (calendar.active[steps] & np.array(plain, bool))
+    counted = conditions.building.values[steps, None] * (
+        calendar.active[steps] & np.array(plain, bool)
+    )
     rest = [
         timeline.targets[day],
         first[:, 0] - first[0, 0],

@@ -20,7 +20,7 @@ from evlayers.forecast.visits import Forecaster, log_likelihood
 from evlayers.sets import kl
 from evlayers.simulation import closed_loop
 from evlayers.simulation.costs import hindsight, ledger, site_load, window_costs
-from evlayers.simulation.windows import cut
+from evlayers.simulation.windows import _highest_before, cut
 from tests.control import sites
 
 CPU = torch.device("cpu")
@@ -268,3 +268,23 @@ def test_a_charge_in_another_season_changes_no_plan():
         planner = policy("grid", settings, cap=-1.0)
         found.append(closed_loop.follow(planner, line, cut(line, CPU)).energy)
     assert found[0] == pytest.approx(found[1], abs=1e-3)
+
+
+def test_a_timeline_keeps_forecasts_only_while_the_forecaster_stays_the_same():
+    line, forecaster, calls = sites.timeline(), Forecaster(4), []
+    forecaster.register_forward_hook(lambda *_: calls.append(1))
+    entries = torch.tensor([[3, 0], [len(line.rows) - 1, 2]])
+    for shift, asked in ((0.0, True), (0.0, False), (0.1, True)):
+        forecaster.network[-1].weight.data += shift
+        calls.clear()
+        with torch.no_grad():
+            table, rows = line.prospects(forecaster, entries)
+        assert bool(calls) == asked
+        wanted = forecaster(torch.as_tensor(line.analogues)[entries])
+        torch.testing.assert_close(table[rows], wanted, rtol=1e-5, atol=1e-5)
+    assert line.prospects(forecaster, entries)[0].requires_grad
+
+
+def test_a_window_knows_the_buildings_earlier_peak_in_each_period():
+    kw, period = np.array([[3.0, 1, 5, -2, 2, 0], [0, 0, 0, 1, 1, 1]])[:, None, :, None]
+    assert _highest_before(kw, period).ravel().tolist() == [0, 3, 3, 0, 0, 2]

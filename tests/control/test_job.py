@@ -103,7 +103,7 @@ def test_training_says_first_when_there_is_little_to_win():
         pass
 
     def progress(stage, *_):
-        if stage == "tuning baselines":
+        if stage.startswith("tuning"):
             raise Stop
 
     flat = sites.config(tariff={"price": 0.1}, bill={"demand": []})

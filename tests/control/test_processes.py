@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import evlayers as ev
-from evlayers._utils.processes import mapped
+from evlayers._utils.processes import free_cores, mapped, started
 from tests.control import sites
 
 CPU = torch.device("cpu")
@@ -38,6 +38,22 @@ def test_results_and_warnings_come_back_in_order(two_threads):
         pids, values = zip(*mapped(work, range(4), CPU), strict=True)
     assert os.getpid() not in pids and np.allclose(values, np.exp(range(4)))
     assert [str(each.message) for each in told] == [f"of {n}" for n in range(4)]
+
+
+def test_the_caller_works_beside_its_workers_and_takes_the_cores_that_they_leave(two_threads):
+    meeting = multiprocessing.get_context("fork").Barrier(3, timeout=60)
+
+    def work(_):
+        meeting.wait()
+        found = free_cores(), set(mapped(lambda _: os.getpid(), range(2), CPU)) == {os.getpid()}
+        meeting.wait()
+        return found
+
+    with started(work, range(2), CPU) as results:
+        assert work(None) == (1, True) and torch.get_num_threads() == 1
+        assert list(results) == [(1, True)] * 2
+        assert free_cores() == 2
+    assert torch.get_num_threads() == 2
 
 
 def refuse():

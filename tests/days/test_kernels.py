@@ -12,7 +12,11 @@ from evlayers import kernels
 from evlayers.dayahead.outlook import Outlook
 from evlayers.dayahead.replanning import revise
 from evlayers.forecast.scenarios import draw
+from evlayers.sets.base import Stays
+from evlayers.sets.presence.refunds import refunded
 from evlayers.sets.presence.shifting import shifted
+from evlayers.site.intake import Intake
+from evlayers.site.serving import Plugged
 from tests.days.cases import plan_of, random_days, tensor, uniform
 
 
@@ -86,6 +90,42 @@ def test_a_forecast_that_is_not_a_number_gives_draws_that_are_not(column):
     prospects[0, :, column] = math.nan
     found = draw(prospects, *uniform(1, 2, 2), 4)
     assert (found.stay + found.need).isnan().any(1).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("most", [0.0, 1.0, 6.0, 100.0])
+@pytest.mark.parametrize("orders", ["loose", "tied", "ranked"])
+def test_serving(agree, most, orders):
+    claim, ceiling, left, draws, rank = 4 * uniform(0, 5, 3, 9)
+    there = uniform(1, 3, 9, 4) * (uniform(2, 3, 9, 4) < 0.8)
+    cars, total = Plugged(there.amax(1), there, draws, Intake()), most * uniform(3, 3, 4)
+    if orders == "tied":
+        claim = ceiling = draws
+        # With no room to spare, rounding would decide where a share of nothing is taken from.
+        claim = claim.where(rank < 3, claim / 2)
+
+    def served(claim, ceiling, left, total):
+        if orders != "ranked":
+            return cars.serve(claim, ceiling, None, left, total)
+        with torch.no_grad():
+            found = cars.serve(claim / 3, ceiling, rank.round(), left, total)
+        return found[0] * claim * ceiling * left, found[1] * total
+
+    agree("serving", served, claim, ceiling, 4 * left, total)
+
+
+@pytest.mark.parametrize("column", range(4))
+def test_an_order_that_is_not_a_number_gives_a_load_that_is_not(column):
+    given, there = uniform(0, 4, 2, 3), uniform(1, 2, 3, 3)
+    given[column, 0, 0] = math.nan
+    cars = Plugged(there.amax(1), there, uniform(2, 2, 3), Intake())
+    assert cars.serve(*given[:2], None, *given[2:])[1][:, 0].isnan().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("levels", [1, 3, 1000])
+def test_refunds(agree, levels):
+    stays = Stays(None, (uniform(0, 3, 5, 4, 6) - 0.7).relu())
+    price = (levels * uniform(1, 3, 6)).floor() - 1
+    agree("refunds", lambda price: [refunded(stays, price).refund], price)
 
 
 @pytest.mark.parametrize("step", [0, 9, 30])

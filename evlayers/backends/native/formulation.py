@@ -178,7 +178,9 @@ def _energy_term(
     return _term(stays.region, relief, rows, need, price), None
 
 
-def _bill(problem: Problem, price: Tensor, mean: Tensor | None) -> tuple[Tensor, Term | None, Tensor | None]:
+def _bill(
+    problem: Problem, price: Tensor, mean: Tensor | None
+) -> tuple[Tensor, Term | None, Tensor | None]:
     """The bill as a linear cost, as each vehicle's worst case, or as sums over the fleet.
 
     `mean` (B, N, T) is a mixture's presence, where that is at hand.

@@ -24,8 +24,8 @@ struct Draws {
   // A member's memory. From `beyond` on, each holds the stays' values and then the needs'.
   struct Scratch {
     int few, wide;
-    double *reached, *beyond, *z;                                // by component
-    double *chosen, *turn;                                       // by point, and by draw
+    double *reached, *beyond, *z;  // by component
+    double *chosen, *turn;         // by point, and by draw
     double *centre, *scale, *tail, *odds, *all, *left, *keys, *place, *sorted;  // by point
   };
 
@@ -34,9 +34,9 @@ struct Draws {
     for (int i = 0; i < numbers(); i++) next[i] = 0;  // the padding is worked on too
     auto take = [&](int size) { return (next += size) - size; };
     const int few = padded(components), wide = padded(count * finer), two = 2 * wide;
-    const Scratch s{few,       wide,      take(few), take(2 * few), take(2 * few), take(wide),
+    const Scratch s{few,        wide,      take(few), take(2 * few), take(2 * few), take(wide),
                     take(wide), take(two), take(two), take(two),     take(two),     take(two),
-                    take(two), take(two), take(two), take(two)};
+                    take(two),  take(two), take(two), take(two)};
     for (int index : team.share(least(per_team, cars - part * per_team))) {
       const Word car = part * per_team + index;
       if (among(car)) condition(car, s), spread(car, s), order(s);
@@ -48,7 +48,8 @@ struct Draws {
  private:
   INLINE double seen(Word car, int axis) const { return larger(0.0, so_far[axis](car)); }
 
-  // The components' weights given what has happened, added up, and the logarithms of what lies beyond.
+  // The components' weights given what has happened, added up, and the logarithms of what lies
+  // beyond.
   INLINE void condition(Word car, const Scratch& s) const {
     for (int axis = 0; axis < 2; axis++) {
       const double from = logarithm(1 + seen(car, axis));
@@ -106,7 +107,8 @@ struct Draws {
     rank(s.turn, s.turn, count, s.keys);
   }
 
-  // Places in a stable sort of positive `values`. Counting takes no branch, so it beats moving them.
+  // Places in a stable sort of positive `values`. Counting takes no branch, so it beats moving
+  // them.
   INLINE void rank(double* places, const double* values, int size, double* keys) const {
     for (int i = 0; i < padded(size); i++) {
       union {

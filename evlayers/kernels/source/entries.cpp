@@ -15,11 +15,11 @@
 #include "solver/solver.h"
 #include "top_up.h"
 
-#define KERNELS(ENTRY)  \
-  ENTRY(solver, Solver) \
-  ENTRY(replay, Replay) \
-  ENTRY(shifts, Shifts) \
-  ENTRY(draws, Draws)   \
+#define KERNELS(ENTRY)    \
+  ENTRY(solver, Solver)   \
+  ENTRY(replay, Replay)   \
+  ENTRY(shifts, Shifts)   \
+  ENTRY(draws, Draws)     \
   ENTRY(refunds, Refunds) \
   ENTRY(serving, Serving) \
   ENTRY(beliefs, Beliefs) ENTRY(rule, Rule) ENTRY(top_up, TopUp) ENTRY(features, Features)

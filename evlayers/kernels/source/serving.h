@@ -1,4 +1,4 @@
-// Orders, carried out part by part; `simulation/serving.py` is the reference.
+// Orders, carried out part by part; `site/serving.py` is the reference.
 #pragma once
 #include "team.h"
 
@@ -8,7 +8,7 @@ struct Serving {
   View<const double> claim, ceiling, left;  // (B, N)
   View<const double> total;                 // (B, J) kWh
   View<const double> draws, there;          // (B, N) kW and (B, N, J) hours
-  View<const Word> order;                          // (B, N), or none for shares alike
+  View<const Word> order;                   // (B, N), or none for shares alike
   View<double> after, drawn;  // (B, N) and (B, J); backward, which takes no order, their gradients
   View<double> d_claim, d_ceiling, d_left, d_total;
 
@@ -82,8 +82,9 @@ struct Serving {
     auto give = [&](int i) {
       const Car own = car(day, i, j, lack);
       const double first = own.claim * s.of_claims.share, spare = own.room - first;
-      const double taken = first + (order.data ? lesser(spare, larger(0.0, s.of_spare.energy - before))
-                                               : spare * s.of_spare.share);
+      const double taken =
+          first + (order.data ? lesser(spare, larger(0.0, s.of_spare.energy - before))
+                              : spare * s.of_spare.share);
       lack[fleet + i] = lack[i] - taken, sum += taken, before += spare;
     };
     if (!order.data)
@@ -104,16 +105,20 @@ struct Serving {
     }
     d_second = team.sum(d_second);
     const double d_rest = s.rest >= 0 ? s.of_spare.d_energy(d_second) : 0;
-    auto d_spare = [&](int i) { return d_taken(i) * s.of_spare.share + s.of_spare.d_room(d_second); };
+    auto d_spare = [&](int i) {
+      return d_taken(i) * s.of_spare.share + s.of_spare.d_room(d_second);
+    };
     auto d_given = [&](int i) { return d_taken(i) - d_spare(i) - d_rest; };
     for (int i : team.share(fleet)) d_first += d_given(i) * car(day, i, j, lack).claim;
     d_first = team.sum(d_first);
     for (int i : team.share(fleet)) {
       const Car own = car(day, i, j, lack);
       const double d_own = d_given(i) * s.of_claims.share + s.of_claims.d_room(d_first);
-      const double d_asked = d_own * slope(own.asked, own.room), d_room = d_spare(i) + d_own - d_asked;
+      const double d_asked = d_own * slope(own.asked, own.room),
+                   d_room = d_spare(i) + d_own - d_asked;
       const double d_allowed = d_room * slope(own.allowed, own.intake);
-      d_claim(day, i) += d_asked * there(day, i, j), d_ceiling(day, i) += d_allowed * there(day, i, j);
+      d_claim(day, i) += d_asked * there(day, i, j),
+          d_ceiling(day, i) += d_allowed * there(day, i, j);
       d_left(day, i) += (d_room - d_allowed) * slope(lack[i], own.rate);
     }
     if (team.leads()) d_total(day, j) = d_rest + s.of_claims.d_energy(d_first);
