@@ -1,5 +1,6 @@
 """Independent pieces of work on every core. A simulation's small operators keep only one busy."""
 
+import gc
 import mmap
 import multiprocessing
 import os
@@ -112,6 +113,7 @@ def _begin(work: Callable[[int], Any]) -> None:
     global _work
     _work = work
     os.nice(_NICENESS)
+    gc.freeze()  # a collection would copy every page of the parent's objects
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
 
