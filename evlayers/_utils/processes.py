@@ -78,13 +78,13 @@ def started(
     # The parent's threads are not forked, and an operator that waited for them would hang.
     with one_thread(), ProcessPoolExecutor(count, context, _begin, (work,)) as pool:
         try:
-            _busy = mmap.mmap(-1, len(items) + 1)
-            _busy[-1] = True
+            _busy = flags = mmap.mmap(-1, len(items) + 1)
+            flags[-1] = True
             with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
                 # Python warns of forking beside threads. The workers take none of their locks.
                 futures = [pool.submit(_run, number) for number in range(len(items))]
             workers = set(multiprocessing.active_children()) - others
-            yield map(_received, futures)
+            yield (_received(future, flags) for future in futures)
         except BrokenProcessPool:
             raise MemoryError("a worker was killed; set OMP_NUM_THREADS=1 to use none") from None
         finally:
@@ -94,10 +94,10 @@ def started(
                     worker.kill()
 
 
-def _received(future: Future[bytes]) -> Any:
-    _busy[-1] = False
+def _received(future: Future[bytes], flags: mmap.mmap) -> Any:
+    flags[-1] = False
     result, told = pickle.loads(future.result())
-    _busy[-1] = True
+    flags[-1] = True
     for message in told:
         warnings.warn(message, stacklevel=2)
     return result

@@ -179,6 +179,8 @@ class Pilots:
 
     def spare(self, car: int) -> float:
         """kW by which a car's pilot could rise."""
+        if not len(self._limits):
+            return self._most - self.total
         # The largest x with |flow + x·weight| ≤ limit is the upper root of a quadratic.
         on = self._columns[car] != 0
         weights = self._columns[car, on]

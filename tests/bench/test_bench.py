@@ -61,6 +61,15 @@ def test_every_method_runs_and_kept_work_is_not_repeated(small, evlayers, monkey
     assert f"{100 * more.share('linear').estimate:.1f} (" in table.out
 
 
+def test_seeds_in_other_processes_give_and_keep_what_one_process_gives(small, monkeypatch):
+    alone = ev.bench.run("small", ["learned"], seeds=3)
+    monkeypatch.setattr("evlayers._utils.processes._cores", 2)
+    shared = ev.bench.run("small", ["learned"], seeds=3, keep="work")
+    assert len(set(alone.costs("learned").sum(1))) > 1
+    np.testing.assert_allclose(shared.costs("learned"), alone.costs("learned"))
+    assert len(json.loads(Path("work/small/done.json").read_text())["attempts"]) == 3
+
+
 def test_bad_requests_are_refused_before_any_work(small, evlayers):
     assert "spo_plus" in evlayers("bench").out
     assert evlayers("bench", "small", "floor").refused("'floor'", "floor-v1")

@@ -1,15 +1,18 @@
 """One of the processes of the distributed test: `python -m tests.calibration.worker FILE`."""
 
 import sys
+from unittest.mock import patch
 
 import torch
 
-from evlayers.calibration import distributed
+import evlayers as ev
+from evlayers.calibration import distributed, trial
 from tests.calibration.sites import trained
+from tests.control import sites
 
 
 def final_weights():
-    """For each loss, the last checkpoint. Batches of one leave a process without a day."""
+    """The last checkpoint of each loss, and of a controller. A batch of one idles a process."""
     found = {}
     for loss, batch_days in (("mean", 7), ("cvar", 7), ("service", 1)):
         changes = {
@@ -19,6 +22,11 @@ def final_weights():
         }
         changes["training"]["tolerance"] = 1e-9
         trained(changes, checkpoint=lambda _, tensors, loss=loss: found.update({loss: tensors}))
+    config = sites.config(training={"epochs": 1, "batch_days": 5, "tolerance": 1e-9})
+    with patch.multiple(trial, RULE_GRIDS={}, PLAN_GRIDS={}):
+        ev.train(config, *sites.data(), checkpoint=lambda _, tensors: found.update(site=tensors))
+    # A bias under a softmax has no gradient, and Adam scales up the rounding in its place.
+    found["site"] = {k: v for k, v in found.get("site", {}).items() if not k.endswith("2.bias")}
     return found
 
 
@@ -26,6 +34,6 @@ if __name__ == "__main__":
     with distributed.process_group():
         assert distributed.processes() == 2
         result = final_weights()
-        assert bool(result) == distributed.is_leader()
-        if result:
+        assert any(result.values()) == distributed.is_leader()
+        if distributed.is_leader():
             torch.save(result, sys.argv[1])
