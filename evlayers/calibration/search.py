@@ -16,13 +16,14 @@ def coordinate_search(
     *,
     rounds: int | None = None,
     least_gain: float = 0.0,
+    least_amount: float = 0.0,
     exhaustive: Collection[str] = (),
 ) -> Settings:
     """Move each setting in turn along its grid, forwards first, while the loss falls.
 
     Args:
         rounds: over all settings; by default until none moves.
-        least_gain: the share of the loss that a move must save.
+        least_gain: the share of the loss that a move must save, and least_amount: the amount.
         exhaustive: settings with several local minima, whose whole grid is tried.
     """
     losses: dict[tuple[float, ...], float] = {}
@@ -40,7 +41,8 @@ def coordinate_search(
             before, here = best, int(np.abs(np.array(grid) - best[name]).argmin())
             for values in (grid[here + 1 :], grid[:here][::-1]):
                 for value in values:
-                    if of(best | {name: value}) < of(best) - least_gain * abs(of(best)):
+                    least = max(least_gain * abs(of(best)), least_amount)
+                    if of(best | {name: value}) < of(best) - least:
                         best = best | {name: value}
                     elif name not in exhaustive:
                         break

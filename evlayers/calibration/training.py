@@ -363,8 +363,13 @@ def _retuned(build: Callable[[Settings], Policy], grid: Any, trial: Trial) -> Se
     if grid.terms.allowance_as_load:
         # A checkpoint of format 2 does not hold what its own rule for this found.
         names = ("haste",) * (trial.score(build(grid.settings)) > trial.score(grid))  # type: ignore[assignment]
+    start = dict(grid.settings)
+    if trial.promise is not None:
+        # Its hedges begin anew: each is flat where another is too large, so none would come down.
+        names = ("penalty", *names)  # type: ignore[assignment]
+        start |= {name: (SETTINGS | PROMISED_START)[name] for name in names if name in start}
     grids = {name: search.PLAN_GRIDS[name] for name in names if name in search.PLAN_GRIDS}
-    return tune(build, grid.settings, grids, trial, rounds=1)
+    return tune(build, start, grids, trial, rounds=1)
 
 
 def _sized(

@@ -63,6 +63,8 @@ PLAN_GRIDS: Grids = {
 _LEAST_GAIN = 3e-4
 # Of the solver in a search. It moves a loss by less than that.
 _TOLERANCE = 1e-6
+# Under a promise, so is the price of this many visits left short.
+_LEAST_VISITS = 1.5
 # These can have several valleys, so every value is tried.
 _UNEVEN = ("from", "above")
 
@@ -165,5 +167,8 @@ def tune(
         {k: grid for k, grid in grids.items() if k in start and (charged or k != "cap")},
         rounds=rounds,
         least_gain=_LEAST_GAIN,
+        least_amount=_LEAST_VISITS * trial.promise.price / len(trial.timeline.dates)
+        if trial.promise
+        else 0.0,
         exhaustive=_UNEVEN,
     )

@@ -40,6 +40,7 @@ class Situation:
         circuits: those that the cars could overload, with limits (B, M, 1); None if there are none.
         names: of the sessions, where a controller asks.
         battery: the site's, if it has one, and stored: (B,) kWh in it.
+        urgency: under a promise, a factor on what a planner would pay to serve a car.
     """
 
     drawing: Tensor
@@ -56,6 +57,7 @@ class Situation:
     names: tuple[str, ...] = ()
     battery: Stationary | None = None
     stored: Tensor | None = None
+    urgency: float = 1.0
 
 
 class Orders(NamedTuple):

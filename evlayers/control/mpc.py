@@ -184,6 +184,9 @@ class MPC(Policy):
     def _days(self, situation: Situation, caps: Tensor) -> tuple[Days, Tensor]:
         """And (B,) kW, the cap of the first step."""
         values, ahead = self.values(), situation.ahead
+        if "penalty" in values and situation.urgency != 1:
+            values["haste"] = situation.urgency * values["haste"]
+            values["penalty"] = (situation.urgency * values["penalty"]).clamp(min=1)
         price, spread = self.prices(ahead)
         steering = (price + self.prices.delay_penalty(ahead, values["haste"])) / values["caution"]
         site = site_fields(situation, self.terms.bill, price, steering)

@@ -16,11 +16,14 @@ from evlayers.control.rules import Rule
 LEAST_SIZE, MOST_SIZE = -1.5, 4.0
 # A unit of size raises the cap by one spread, and takes this off each stay's `log(1 + hours)`.
 _STAY_SHIFT = 0.25
+# It also multiplies the price of service, up to a point. A cap and a price that move apart buy the
+# same service at two prices.
+_URGENCY, _MOST_URGENCY = 5.0, 8.0
 # Days of the month on which the size is corrected.
 CORRECTION_DAYS = (1, 8, 15, 22)
 # The share of the allowance that is aimed at: a promise that is only kept on average is broken half
 # of the time.
-AIM = 0.9
+AIM = 0.95
 # A month's peak is paid for all month, so within one the cap follows only what lies beyond this.
 _CAP_LAG = 0.1
 _FEWEST_VISITS = 100
@@ -84,8 +87,9 @@ class Sized(Policy):
         prospects = situation.prospects
         if self.size:
             prospects = prospects - prospects.new_tensor([_STAY_SHIFT * self.size, 0, 0, 0, 0])
+        urgency = min(_URGENCY**self.size, _MOST_URGENCY)
         orders: Orders = self.policy(
-            replace(situation, prospects=prospects, targets=targets, peaks=peaks)
+            replace(situation, prospects=prospects, targets=targets, peaks=peaks, urgency=urgency)
         )
         if not self.promise.first_kwh:
             return orders
@@ -155,7 +159,7 @@ class Correction:
         (self.debt, self._debt_at_month_start), self._visits = state["debt"], [*state["visits"]]
 
     def _size_at(self, debt: float) -> float:
-        if debt < 0:  # slowly, since an easy month says little of the next
-            return self.sizing.size + 0.15 * debt * (1 - debt / 2)
+        # Credit is spent more slowly, since an easy month says little of the next.
+        gain = 0.5 if debt > 0 else -0.3
         # The root repays a small debt, and the cube catches up with a site that has changed.
-        return float(self.sizing.size + 0.5 * debt**0.5 + 0.06 * debt**3)
+        return float(self.sizing.size + gain * abs(debt) ** 0.5 + 0.06 * debt**3)
