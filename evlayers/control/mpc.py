@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from evlayers._utils.activations import Tanh
-from evlayers.control import storage
+from evlayers.control import peak_price, storage
 from evlayers.control.decision import LATE_HOURS, Orders, Policy, Situation, aimed, lowest_cap
 from evlayers.control.model import apply_settings
 from evlayers.control.rules import Rule
@@ -139,9 +139,11 @@ class MPC(Policy):
             held = held | circuits.reach(loads > _BINDING_SHARE * circuits.limit)[..., 0]
         ceiling = claim if plan.constrained else full.where(held, claim)
         total = ceiling.sum(1)
-        orders = Orders(
-            claim, ceiling, None, total, load[:, None].where(paid_for, caps), plan.solved
-        )
+        raised = load[:, None].where(paid_for, caps)
+        if self.layer.battery is not None:
+            share = peak_price.price_share(situation, caps, self.values()["cap"])
+            raised = raised.minimum(caps + peak_price.most_rise(situation, share))
+        orders = Orders(claim, ceiling, None, total, raised, plan.solved)
         orders = storage.by_plan(orders, situation, plan, load > cap - _BINDING_KW)
         if all(status == "solved" for status in plan.status):
             return orders
@@ -160,6 +162,8 @@ class MPC(Policy):
 
     def caps(self, targets: Tensor, peaks: Tensor) -> Tensor:
         margin = self.get_buffer("_start")[0, 0] + self.raw[0]  # as in `values`
+        if self.layer.battery is not None:
+            margin = margin - peak_price.ALLOWANCE_BELOW
         return aimed(targets, margin).maximum(peaks)
 
     def safe_rule(self) -> Rule:
@@ -199,6 +203,13 @@ class MPC(Policy):
         coming = values["reserve"] * expected_load(self.get_buffer("newcomers"), ahead)
         cap = leaving_room(lowest_cap(caps[:, None], ahead.active), coming, others)
         cap = cap.minimum(most[:, None])
+        limits = self._limits(situation, cap, coming, others, values["overbooking"])
+        if (prices := self.terms.bill.prices).any():
+            # A charge that counts nowhere in the horizon has no say in this plan.
+            shares = ahead.active.any(1).to(cap)
+            if self.layer.battery is not None:
+                shares = shares * peak_price.price_share(situation, caps, values["cap"])
+            limits["demand_factor"] = shares @ cap.new_tensor(prices / prices.sum())
         days = Days.unchecked(
             **site,
             price_spread=spread,
@@ -207,7 +218,7 @@ class MPC(Policy):
             clock=ahead.clock,
             arrived=situation.drawing,
             **self._visits(situation, cap[:, 0], values),
-            **self._limits(situation, cap, coming, others, values["overbooking"]),
+            **limits,
         )
         return days, cap[:, 0]
 
@@ -271,10 +282,6 @@ class MPC(Policy):
         offset: Tensor | float = 0.0
         if prices.any():
             cap = widened(cap)
-            # A charge that counts nowhere in the horizon has no say in this plan.
-            fields["demand_factor"] = ahead.active.any(1).to(cap) @ cap.new_tensor(
-                prices / prices.sum()
-            )
             if self.terms.allowance_as_load:
                 level = cap.amax(1)
                 offset = level[:, None] - cap

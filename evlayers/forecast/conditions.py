@@ -51,6 +51,7 @@ class Ahead(NamedTuple, Generic[Array]):
         export_price: (n, T) per kWh, expected like `price`.
         load_spread: (n, T) kW, the standard deviation of the error in `building`; 0 at a site with
             neither a battery nor solar.
+        period_left: (n, C) the share of each charge's billing period that is still to come.
     """
 
     hours: Array
@@ -63,6 +64,7 @@ class Ahead(NamedTuple, Generic[Array]):
     # Only an `Ahead` of a user's own making can lack these.
     export_price: Array = None  # type: ignore[assignment]
     load_spread: Array = None  # type: ignore[assignment]
+    period_left: Array = None  # type: ignore[assignment]
 
 
 class Conditions:
@@ -202,6 +204,9 @@ class Conditions:
             self.recent(now),
             earned,
             spread,
+            self.calendar.left[start[:, 0]]
+            * self.calendar.share[start[:, 0]]
+            / self.clock.step_hours,
         )
 
     def _market(self, steps: np.ndarray, until: np.ndarray) -> np.ndarray:

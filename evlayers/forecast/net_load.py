@@ -8,11 +8,11 @@ import pandas as pd
 
 from evlayers.forecast.signal import Signal
 
-_WEEKS, _SUNNY_DAYS, _SPREAD_DAYS = 4, 7, 14
+_WEEKS, _SUNNY_DAYS, _SPREAD_DAYS = 4, 14, 14
 # The share of yesterday's mean residual that is taken to last.
 _LASTING = 0.7
 # Hours over which the latest residual fades: of the building, and of the sun.
-_LOAD_HOURS, _SUN_HOURS = 3.0, 3.0
+_LOAD_HOURS, _SUN_HOURS = 8.0, 3.0
 # Shares of the usual output at noon and now: below the first, a reading says little of the sky;
 # and the second is the spread that clouds give.
 _DIM, _CLOUDS = 0.1, 0.35
