@@ -27,7 +27,7 @@ _SIZE_STEP, _FIRST_STRIDE = 0.05, 4
 # Of the energy, at most this share of what the promise allows of the visits may be lacking.
 _ENERGY_SHARE = 0.5
 # Cars that are imagined to have left unfilled, and the share of them that was short.
-_PRIOR_CARS, _PRIOR_SHARE = 30, 0.9
+_PRIOR_CARS, _PRIOR_SHARE = 30, 0.8
 
 
 def promise_of(config: Config) -> Promise | None:

@@ -1,6 +1,7 @@
 """A promise of service: one size for any policy's caution, and its correction as cars leave."""
 
 import datetime
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,8 +25,9 @@ CORRECTION_DAYS = (1, 8, 15, 22)
 # The share of the allowance that is aimed at: a promise that is only kept on average is broken half
 # of the time.
 AIM = 0.95
-# A month's peak is paid for all month, so within one the cap follows only what lies beyond this.
-_CAP_LAG = 0.1
+# A month's peak is paid for all month. So within one, the cap follows only what lies beyond this
+# much for each e-fold by which the rest of the month is shorter.
+_CAP_LAG = 0.33
 _FEWEST_VISITS = 100
 
 
@@ -128,7 +130,7 @@ class Correction:
 
     def __init__(self, promise: Promise, policy: str) -> None:
         self.promise, self.sizing = promise, promise.sizing(policy)
-        self.debt = self._debt_at_month_start = 0.0
+        self.debt = self._cap_shift = 0.0
         self._visits = [promise.weekly_visits] * 4
 
     @property
@@ -136,8 +138,7 @@ class Correction:
         return self._size_at(self.debt)
 
     def sized(self, policy: Policy) -> Sized:
-        cap_size = max(self._size_at(self._debt_at_month_start), self.size - _CAP_LAG)
-        return Sized(policy, self.promise, self.size, cap_size)
+        return Sized(policy, self.promise, self.size, self.sizing.size + self._cap_shift)
 
     def update(self, date: datetime.date, visits: int, unfilled: int) -> None:
         """On one of the `CORRECTION_DAYS`, with the visits that have ended since the last."""
@@ -149,14 +150,14 @@ class Correction:
         size = min(max(self.size, LEAST_SIZE), MOST_SIZE + 0.5)
         if size != self.size:
             self.debt = brentq(lambda debt: self._size_at(debt) - size, -10, 5)
-        if date.day < CORRECTION_DAYS[1]:
-            self._debt_at_month_start = self.debt
+        shift = self.size - self.sizing.size + _CAP_LAG * math.log(1 - (date.day - 1) / 31)
+        self._cap_shift = shift if date.day < CORRECTION_DAYS[1] else max(shift, self._cap_shift)
 
     def to_state(self) -> dict[str, Any]:
-        return {"debt": [self.debt, self._debt_at_month_start], "visits": [*self._visits]}
+        return {"debt": [self.debt, self._cap_shift], "visits": [*self._visits]}
 
     def load_state(self, state: dict[str, Any]) -> None:
-        (self.debt, self._debt_at_month_start), self._visits = state["debt"], [*state["visits"]]
+        (self.debt, self._cap_shift), self._visits = state["debt"], [*state["visits"]]
 
     def _size_at(self, debt: float) -> float:
         # Credit is spent more slowly, since an easy month says little of the next.
