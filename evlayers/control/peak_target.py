@@ -30,6 +30,8 @@ _RECALLED_WEEKS, _CLOSED_SHARE = 16, 0.2
 _JOINED_SHARE = 0.75
 # Where the building's own peak is no floor, this share of a target bears the margin.
 _DOUBTED_SHARE = 0.2
+# A tier can be bought later but not given back, so it must pay this many times over.
+_TIER_HURDLE = 2.0
 # One review's targets: for each weekday and charge, the building's own peak, the kW above it,
 # and the spread of a fleet's load of that size, which grows as its square root.
 FLOOR, ABOVE, SPREAD = range(3)
@@ -154,6 +156,7 @@ def review(
     )
     # A new site's first days are not a week's visits.
     borne = np.where(daily, weeks, (weeks if seen > 0.8 else max(seen, 1 / 7)) * _WEEK / left)
+    borne = borne * [_TIER_HURDLE if charge.tiers else 1 for charge in conditions.bill.charges]
     price, earned = (
         np.tile(_hourly(of(*asked)[0], clock).mean(1), weeks)
         for of in (conditions.expected, conditions.expected_export)
