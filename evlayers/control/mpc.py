@@ -14,7 +14,7 @@ from evlayers.control import peak_price, storage
 from evlayers.control.decision import LATE_HOURS, Orders, Policy, Situation, aimed, lowest_cap
 from evlayers.control.model import apply_settings
 from evlayers.control.rules import Rule
-from evlayers.control.supply import highest_load, site_fields
+from evlayers.control.supply import backup, highest_load, site_fields
 from evlayers.days import Days
 from evlayers.forecast.arrivals import expected_load, leaving_room
 from evlayers.forecast.prices import PriceFit, PriceForecast
@@ -188,12 +188,16 @@ class MPC(Policy):
     def _days(self, situation: Situation, caps: Tensor) -> tuple[Days, Tensor]:
         """And (B,) kW, the cap of the first step."""
         values, ahead = self.values(), situation.ahead
-        if "penalty" in values and situation.urgency != 1:
-            values["haste"] = situation.urgency * values["haste"]
-            values["penalty"] = (situation.urgency * values["penalty"]).clamp(min=1)
+        urgency = situation.urgency if "penalty" in values else 1.0
+        if urgency != 1:
+            values["haste"] = urgency * values["haste"]
+            values["penalty"] = (urgency * values["penalty"]).clamp(min=1)
         price, spread = self.prices(ahead)
         steering = (price + self.prices.delay_penalty(ahead, values["haste"])) / values["caution"]
         site = site_fields(situation, self.terms.bill, price, steering)
+        if self.settings.get("backup") and situation.battery and self.layer.net_load is not None:
+            kept = backup(self.layer, situation, caps, self.settings["backup"])
+            site["stored"] = (site["stored"] - kept).clamp(min=situation.battery.min_kwh)
         others = highest_load(self.layer, situation, site)
         # Finite, and where no charge counts as high as the site can go.
         most = others.amax(1) + situation.power.sum(1) + 1
@@ -206,7 +210,8 @@ class MPC(Policy):
         limits = self._limits(situation, cap, coming, others, values["overbooking"])
         if (prices := self.terms.bill.prices).any():
             # A charge that counts nowhere in the horizon has no say in this plan.
-            shares = ahead.active.any(1).to(cap)
+            # Urgency buys no peak: one busy morning is a poor guide to the month's.
+            shares = ahead.active.any(1).to(cap) * max(urgency, 1.0)
             if self.layer.battery is not None:
                 shares = shares * peak_price.price_share(situation, caps, values["cap"])
             limits["demand_factor"] = shares @ cap.new_tensor(prices / prices.sum())

@@ -14,6 +14,7 @@ from evlayers.site.hindsight import Cars, Steps, least_bill
 from evlayers.site.wiring import Wiring
 
 WEEKS = 6
+REAL=True
 # Days of each month on which targets are set anew. Every billing period begins on one of them or,
 # if it is a day, takes the target of its weekday.
 _REVIEW_DAYS = (1, 4, 8, 15, 22)
@@ -31,7 +32,7 @@ _JOINED_SHARE = 0.75
 # Where the building's own peak is no floor, this share of a target bears the margin.
 _DOUBTED_SHARE = 0.2
 # A tier can be bought later but not given back, so it must pay this many times over.
-_TIER_HURDLE = 2.0
+_TIER_HURDLE = 1.25
 # One review's targets: for each weekday and charge, the building's own peak, the kW above it,
 # and the spread of a fleet's load of that size, which grows as its square root.
 FLOOR, ABOVE, SPREAD = range(3)
@@ -136,7 +137,10 @@ def review(
         return _unbounded(len(prices))
     seen = (now - since) / _WEEK
     # Without cars, the load follows the season and has little chance in it.
-    weeks = int(np.clip(np.ceil(seen - 0.2), 1, WEEKS if len(cars.come) else WEEKS // 2))
+    # A tier that proves too low is simply left, so it goes by the last week alone.
+    tiered = all(charge.tiers for charge in conditions.bill.charges)
+    most = WEEKS if len(cars.come) else 1 if tiered else WEEKS // 2
+    weeks = int(np.clip(np.ceil(seen - 0.2), 1, most))
 
     at = conditions.index(now)
     coming = at + np.arange(7 * clock.steps_a_day)
@@ -161,6 +165,9 @@ def review(
         np.tile(_hourly(of(*asked)[0], clock).mean(1), weeks)
         for of in (conditions.expected, conditions.expected_export)
     )
+    if tiered and np.isfinite(published_until) and REAL:
+        # A guess at next week's prices has swings of its own, which would seem to pay for a tier.
+        price, earned = (_hourly(x[past], clock).mean(1) for x in (conditions.price, conditions.earned))
     steps = Steps(now - weeks * _WEEK, 1.0, price, building, peak, np.tile(prices * borne, 7))
     steps = steps._replace(earned=earned, bill=conditions.bill, calendar=_hours_as(peak))
     pools = cars.pooled(wiring) if len(cars.come) > _MOST_VISITS else cars

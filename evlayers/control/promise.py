@@ -28,6 +28,8 @@ AIM = 0.95
 # A month's peak is paid for all month. So within one, the cap follows only what lies beyond this
 # much for each e-fold by which the rest of the month is shorter.
 _CAP_LAG = 0.33
+# A cap that proves too low is dear to mend, so it follows only this share of a credit.
+_CAP_CREDIT = 0.25
 _FEWEST_VISITS = 100
 
 
@@ -150,7 +152,8 @@ class Correction:
         size = min(max(self.size, LEAST_SIZE), MOST_SIZE + 0.5)
         if size != self.size:
             self.debt = brentq(lambda debt: self._size_at(debt) - size, -10, 5)
-        shift = self.size - self.sizing.size + _CAP_LAG * math.log(1 - (date.day - 1) / 31)
+        shift = self.size - self.sizing.size
+        shift = max(shift, _CAP_CREDIT * shift) + _CAP_LAG * math.log(1 - (date.day - 1) / 31)
         self._cap_shift = shift if date.day < CORRECTION_DAYS[1] else max(shift, self._cap_shift)
 
     def to_state(self) -> dict[str, Any]:
@@ -160,7 +163,5 @@ class Correction:
         (self.debt, self._cap_shift), self._visits = state["debt"], [*state["visits"]]
 
     def _size_at(self, debt: float) -> float:
-        # Credit is spent more slowly, since an easy month says little of the next.
-        gain = 0.5 if debt > 0 else -0.3
         # The root repays a small debt, and the cube catches up with a site that has changed.
-        return float(self.sizing.size + gain * abs(debt) ** 0.5 + 0.06 * debt**3)
+        return float(self.sizing.size + math.copysign(0.5 * abs(debt) ** 0.5, debt) + 0.06 * debt**3)

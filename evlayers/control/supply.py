@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from evlayers.control.decision import Situation
+from evlayers.control.decision import Situation, lowest_cap
 from evlayers.days import Days
 from evlayers.layer import ChargingLayer
 from evlayers.site.bill import Bill
@@ -15,7 +15,9 @@ SETTINGS = {
     "load_set": 0.75,  # a factor on the net-load set, as it was fitted
     "terminal": 1.05,  # a kWh that is left at the horizon's end, as a share of the late prices
 }
-_LATE_HOURS = 24
+# Under tiers: the hours of the set's worst load that the battery is kept ready to cover.
+TIER_SETTINGS = {"backup": 3.0}
+_LATE_HOURS, _SOON_HOURS = 24, 12
 
 
 def site_fields(
@@ -44,3 +46,19 @@ def highest_load(layer: ChargingLayer, situation: Situation, fields: dict[str, T
     if layer.net_load is None:
         return ahead.building
     return ahead.building + layer.net_load(Days.unchecked(**fields, clock=ahead.clock))
+
+
+def backup(layer: ChargingLayer, situation: Situation, caps: Tensor, hours: float) -> Tensor:
+    """(B,) kWh that plans leave alone, as one hour over a tier's bound costs the whole next tier.
+
+    A plan holds for a margin that lasts, which must be small. This holds for a short rise to the
+    edge of the set as it was fitted, and is nothing where even that stays under `caps` (B, C).
+    """
+    ahead, found = situation.ahead, layer.net_load
+    assert found is not None and situation.battery is not None
+    days = Days.unchecked(price=ahead.price, clock=ahead.clock, load_spread=ahead.load_spread)
+    worst = ahead.building + found.margin(days) * ahead.load_spread
+    over = (worst - lowest_cap(caps[:, None], ahead.active)).clamp(min=0)
+    soon = ahead.hours.cumsum(1) <= _SOON_HOURS
+    usable = situation.battery.kwh - situation.battery.min_kwh
+    return (hours * (over * soon).amax(1)).clamp(max=usable / 2)
