@@ -21,6 +21,7 @@ RULE_GRIDS: Grids = {
     "spread": (-1.0, 0.0, 0.1, 0.3, 0.6),
 }
 PLAN_GRIDS: Grids = {
+    "backup": (0.0, 1.5, 3.0, 6.0),
     "load_set": (0.03, 0.12, 0.25, 0.5, 0.75, 1.0, 1.5),
     "terminal": (0.5, 0.7, 0.9, 1.05, 1.2),
 }
@@ -34,8 +35,10 @@ FOLLOWERS = ("declared", "point_forecast")
 # Under too low a cap a battery runs empty, and the building's whole peak is due. That is too rare
 # for a search on one season to see.
 _LEAST_MARGIN = 0.3
+# A planner pays for its margin only where it needs it.
+_PLAN_MARGIN = 0.6
 # Without cars to hold back, every kW of margin keeps the battery from trading.
-_SCALE_ALONE = 0.25
+_SCALE_ALONE = 0.12
 _SETS: dict[str, type[net_load.NetLoadSet]] = {
     "box": net_load.Box,
     "ellipsoid": net_load.Ellipsoid,
@@ -65,6 +68,8 @@ def equip(layer: ChargingLayer, config: Config, past: Timeline) -> Settings:
         return first
     samples = load_samples(past)
     layer.net_load = _SETS[table.set].fit(*samples, level=table.level, by_hour=(1.0,) * 24)
+    if past.facility.battery and any(charge.tiers for charge in past.facility.bill.charges):
+        first |= supply.TIER_SETTINGS
     if table.scale is not None:
         layer.net_load.scale = table.scale
         return first
@@ -92,6 +97,7 @@ def narrowed(
     grids = {**(RULE_GRIDS if "held" in start else PLAN_GRIDS), **grids}
     if past.facility.battery is not None:
         grids["cap"] = [margin for margin in grids["cap"] if margin >= _LEAST_MARGIN]
+        start = start | {"cap": _PLAN_MARGIN} if name == "grid" else start
     if name in BATTERY_RULES:
         del grids["held"]
     elif name in FOLLOWERS:

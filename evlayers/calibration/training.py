@@ -51,7 +51,7 @@ from evlayers.simulation.timeline import Timeline
 
 # The first days, at most this many and this share, serve only as a past for the others.
 _WARM_UP_DAYS, _WARM_UP_SHARE = 14, 0.2
-_SEARCH_DAYS, _SEASON_MONTHS = 91, 3
+_SEARCH_DAYS, _YEAR_DAYS, _SEASON_MONTHS = 91, 365, 3
 _TRAINING_HOURS = 1.0
 _LITTLE_TO_WIN = 0.02
 
@@ -213,15 +213,18 @@ def trials(
     They are replayed under the seasons of three months later, since that is what is to come.
     """
     split, first = split_of(config, records.dates)
-    if records.log.empty:  # no forecaster is fitted, and a season will do for the rest
-        first = max(first, split.validation_from - datetime.timedelta(_SEARCH_DAYS))
+    # Without cars a bill turns on few days, and months side by side take little longer.
+    days = _SEARCH_DAYS if len(records.log) else _YEAR_DAYS
+    if records.log.empty:
+        first = max(first, split.test_from - datetime.timedelta(days))
+        first = min(first, split.validation_from - datetime.timedelta(1))
     coming = replace(records, facility=facility_of(_a_season_on(config)))
     past = coming.timeline(first, split.test_from, tell=False)
     criterion = Criterion(config.training, config.costs.shortfall_price).to(device)
     parts = past.between(None, split.validation_from), past.between(split.validation_from, None)
     # A promise is sized on the validation days, so no search may see them.
     searched = parts[0] if config.service else past
-    latest = searched.between(searched.dates[-_SEARCH_DAYS:][0], None)
+    latest = searched.between(searched.dates[-days:][0], None)
     if len(records.log) and not all(len(part.rows) for part in (*parts, latest)):
         raise InputError(
             f"no session lies within the training days, from {first}, or within the validation "
@@ -246,6 +249,11 @@ class WindowTask:
         trial = self._training
         chosen = torch.as_tensor(rows, device=trial.windows.price.device)
         windows, start = trial.windows[chosen], trial.start.of(chosen)
+        if trial.timeline.facility.battery is not None:
+            # One day cannot show what later ones need: it has its target, and pays all of a rise.
+            paid = planner.safe_rule().caps(windows.targets[:, 0], start.peaks)
+            ahead = windows.ahead._replace(period_left=0 * windows.ahead.period_left)
+            windows, start = replace(windows, ahead=ahead), start._replace(peaks=paid)
         found = simulate(trial.acting(planner), trial.timeline, windows, start)
         cost = window_costs(trial.timeline, windows, found)
         need = (windows.need - start.delivered).sum(1)

@@ -61,10 +61,12 @@ PLAN_GRIDS: Grids = {
 }
 # A smaller gain on past days is chance.
 _LEAST_GAIN = 3e-4
-# Of the solver in a search. It moves a loss by less than that.
-_TOLERANCE = 1e-6
+# Beside a battery, one afternoon sets a month's peak.
+_LEAST_GAIN_WITH_BATTERY = 3e-3
 # Under a promise, so is the price of this many visits left short.
 _LEAST_VISITS = 1.5
+# Of the solver in a search. It moves a loss by less than any of those.
+_TOLERANCE = 1e-6
 # These can have several valleys, so every value is tried.
 _UNEVEN = ("from", "above")
 
@@ -154,6 +156,7 @@ def tune(
 ) -> Settings:
     """The settings of least loss on `trial`. Only a charge by the kW has a `cap`."""
     charged = any(charge.price for charge in trial.timeline.facility.bill.charges)
+    battery, price = trial.timeline.facility.battery, trial.promise.price if trial.promise else 0.0
 
     def loss(settings: Settings) -> float:
         policy = build(settings)
@@ -166,9 +169,7 @@ def tune(
         start,
         {k: grid for k, grid in grids.items() if k in start and (charged or k != "cap")},
         rounds=rounds,
-        least_gain=_LEAST_GAIN,
-        least_amount=_LEAST_VISITS * trial.promise.price / len(trial.timeline.dates)
-        if trial.promise
-        else 0.0,
+        least_gain=_LEAST_GAIN if battery is None else _LEAST_GAIN_WITH_BATTERY,
+        least_amount=_LEAST_VISITS * price / len(trial.timeline.dates),
         exhaustive=_UNEVEN,
     )

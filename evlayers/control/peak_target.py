@@ -14,7 +14,6 @@ from evlayers.site.hindsight import Cars, Steps, least_bill
 from evlayers.site.wiring import Wiring
 
 WEEKS = 6
-REAL=True
 # Days of each month on which targets are set anew. Every billing period begins on one of them or,
 # if it is a day, takes the target of its weekday.
 _REVIEW_DAYS = (1, 4, 8, 15, 22)
@@ -165,9 +164,11 @@ def review(
         np.tile(_hourly(of(*asked)[0], clock).mean(1), weeks)
         for of in (conditions.expected, conditions.expected_export)
     )
-    if tiered and np.isfinite(published_until) and REAL:
+    if tiered and published_until < now + _WEEK:
         # A guess at next week's prices has swings of its own, which would seem to pay for a tier.
-        price, earned = (_hourly(x[past], clock).mean(1) for x in (conditions.price, conditions.earned))
+        price, earned = (
+            _hourly(x[past], clock).mean(1) for x in (conditions.price, conditions.earned)
+        )
     steps = Steps(now - weeks * _WEEK, 1.0, price, building, peak, np.tile(prices * borne, 7))
     steps = steps._replace(earned=earned, bill=conditions.bill, calendar=_hours_as(peak))
     pools = cars.pooled(wiring) if len(cars.come) > _MOST_VISITS else cars

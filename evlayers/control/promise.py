@@ -164,4 +164,6 @@ class Correction:
 
     def _size_at(self, debt: float) -> float:
         # The root repays a small debt, and the cube catches up with a site that has changed.
-        return float(self.sizing.size + math.copysign(0.5 * abs(debt) ** 0.5, debt) + 0.06 * debt**3)
+        return float(
+            self.sizing.size + math.copysign(0.6 * abs(debt) ** 0.5, debt) + 0.06 * debt**3
+        )

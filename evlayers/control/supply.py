@@ -16,7 +16,7 @@ SETTINGS = {
     "terminal": 1.05,  # a kWh that is left at the horizon's end, as a share of the late prices
 }
 # Under tiers: the hours of the set's worst load that the battery is kept ready to cover.
-TIER_SETTINGS = {"backup": 3.0}
+TIER_SETTINGS = {"backup": 1.5}
 _LATE_HOURS, _SOON_HOURS = 24, 12
 
 
