@@ -1,6 +1,7 @@
 """Train and evaluate the shipped configs, and write docs/results.md.
 
 Run: python training/results.py --sessions FILE --prices FILE --real-time FILE --garages FILE FILE
+     --campus FILE FILE
 
 Each experiment's figures are kept in --keep, so `--only NAME...` repeats some and reuses the rest.
 """
@@ -16,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import evlayers as ev
-from evlayers.control.rules import RULES
+from evlayers.control.rules import KINDS
 from evlayers.forecast.prices import PriceFit
 
 ROOT = Path(__file__).parents[1]
@@ -45,7 +46,8 @@ BILLED = ("monthly", "overnight", "realtime")
 SEEDS = {"overnight_1": 1, "overnight_2": 2}
 DAILY = ("workplace", "rolling", "cvar", "small_workplace", "small_rolling", "depot")
 PROMISED = {"monthly_promise": "workplace", "overnight_promise": "garages"}
-EXPERIMENTS = (*BILLED, *PROMISED, *SEEDS, *DAILY, *ABLATIONS)
+CAMPUS = ("campus", "campus_1", "campus_2")
+EXPERIMENTS = (*BILLED, *PROMISED, *SEEDS, *CAMPUS, *DAILY, *ABLATIONS)
 SMALL_SHARE = 0.35
 NOT_RUN = "Not run."
 
@@ -54,6 +56,8 @@ def files_of(name: str, arguments: argparse.Namespace) -> list[Path | None] | No
     """An experiment's sessions and prices; None if they were not given."""
     if name.startswith("overnight"):
         return arguments.garages
+    if name in CAMPUS:
+        return arguments.campus and [arguments.sessions, None]
     if name == "realtime":
         return arguments.real_time and [arguments.sessions, arguments.real_time]
     return [arguments.sessions, None if name.startswith(("monthly", "depot")) else arguments.prices]
@@ -63,7 +67,11 @@ def measure(name: str, arguments: argparse.Namespace) -> Figures:
     """One experiment's evaluation on its test days."""
     stem = "workplace" if name in ABLATIONS else name.removeprefix("small_").partition("_")[0]
     config = ev.load_config(ROOT / "configs" / f"{stem}.toml").updated(arguments.changes)
-    config = config.updated({"training": {"seed": SEEDS.get(name, 0)}})
+    config = config.updated(
+        {"training": {"seed": CAMPUS.index(name) if name in CAMPUS else SEEDS.get(name, 0)}}
+    )
+    if name in CAMPUS:
+        config = config.with_files(building=arguments.campus[0], solar=arguments.campus[1])
     if name in PROMISED:
         config = config.updated({"service": {"full_share": 0.97}})
     if name in ABLATIONS:
@@ -122,7 +130,7 @@ def cost(figures: Figures, policy: str, key: str = "mean_cost") -> float:
 
 
 def best_rule(figures: Figures) -> str:
-    rules = [*RULES, "earliest_deadline"]
+    rules = [*KINDS, "earliest_deadline"]
     return min((n for n in figures["policies"] if n in rules), key=lambda n: cost(figures, n))
 
 
@@ -160,6 +168,35 @@ def promised(found: dict[str, Figures]) -> str:
     ]
     epochs = f"Epochs of training that were kept: {'; '.join(kept)}."
     return f"{table(['policy', *header], rows)}\n\n{epochs}"
+
+
+def campus(found: dict[str, Figures]) -> str:
+    """The first seed's costs, and what each seed saves."""
+    if "campus" not in found:
+        return NOT_RUN
+    rows = [
+        (
+            str(seed),
+            f"{cost(each, 'learned', 'total_cost'):,.0f}",
+            *(
+                gap(each, name, True)
+                for name in (best_rule(each), "point_forecast", "classical_load")
+            ),
+            str(each["epoch"] or "none"),
+        )
+        for seed, name in enumerate(CAMPUS)
+        if (each := found.get(name))
+    ]
+    header = (
+        "seed",
+        "`learned`",
+        "saved on the best rule",
+        "on `point_forecast`",
+        "on `classical_load`",
+        "epoch kept",
+    )
+    coverage = found["campus"]["sets"]["coverage"]["net loads"]["after"]
+    return f"{billed(found['campus'])} Its set held {coverage:.0%} of the test days' error paths whole.\n\n{table(header, rows)}"
 
 
 def risky(figures: Figures) -> str:
@@ -222,6 +259,7 @@ def page(found: dict[str, Figures], acnsim: Path) -> str:
     return template.format(
         **parts,
         promised=promised(found),
+        campus=campus(found),
         daily=daily(found),
         ablation=ablation(found),
         share=SMALL_SHARE,
@@ -234,6 +272,7 @@ def main() -> None:
     parser.add_argument("--prices", type=Path, required=True, help="for the separate days")
     parser.add_argument("--real-time", type=Path, help="five-minute prices")
     parser.add_argument("--garages", type=Path, nargs=2, help="their sessions and prices")
+    parser.add_argument("--campus", type=Path, nargs=2, help="a building and its solar output")
     parser.add_argument("--out", type=Path, default=ROOT / "docs" / "results.md")
     parser.add_argument("--keep", type=Path, default=Path("runs", "results"))
     parser.add_argument("--only", nargs="*", choices=EXPERIMENTS, default=EXPERIMENTS)

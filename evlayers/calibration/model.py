@@ -142,6 +142,7 @@ def classical_layer(config: Config, planner: MPC, past: Timeline) -> ChargingLay
         planner.terms.prices,
         presence.Scenarios(presence.Shifts(departure=(float(early), 0))),
     )
+    layer.net_load = planner.terms.layer.net_load
     high = (days.price.new_tensor(cars.need) / days.energy[:, 0]).quantile(_LEVEL)
     layer.energy.high = float(high)  # type: ignore[union-attr]
     if layer.price is not None:

@@ -31,7 +31,7 @@ OF_CARS = (
     *("reserve", "haste", "overbooking", "need", "gamma", "penalty", "completion"),
 )
 # These take the settings that "grid" was given, and only their cap is tuned again.
-FOLLOWERS = ("declared", "point_forecast")
+FOLLOWERS = ("declared", "point_forecast", "classical_load")
 # Under too low a cap a battery runs empty, and the building's whole peak is due. That is too rare
 # for a search on one season to see.
 _LEAST_MARGIN = 0.3
@@ -102,6 +102,7 @@ def narrowed(
         del grids["held"]
     elif name in FOLLOWERS:
         start, grids = found["grid"], {"cap": grids["cap"]}
+        start = start | {"load_set": 1.0} if name == "classical_load" else start
     elif "held" in start and "least_laxity" in found:
         start = start | {key: found["least_laxity"][key] for key in RULE_GRIDS}
         grids = {key: grid for key, grid in grids.items() if key not in RULE_GRIDS}

@@ -115,6 +115,7 @@ class ControlTable(Table):
         "classical",
         "declared",
         "point_forecast",
+        "classical_load",
         "self_consumption",
         "peak_shaving",
         "cheap_hours",

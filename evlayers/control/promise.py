@@ -28,7 +28,8 @@ AIM = 0.95
 # A month's peak is paid for all month. So within one, the cap follows only what lies beyond this
 # much for each e-fold by which the rest of the month is shorter.
 _CAP_LAG = 0.33
-# A cap that proves too low is dear to mend, so it follows only this share of a credit.
+# A cap that proves too low is dear to mend, so it follows only this share of a credit that has
+# not lasted for a month.
 _CAP_CREDIT = 0.25
 _FEWEST_VISITS = 100
 
@@ -132,7 +133,7 @@ class Correction:
 
     def __init__(self, promise: Promise, policy: str) -> None:
         self.promise, self.sizing = promise, promise.sizing(policy)
-        self.debt = self._cap_shift = 0.0
+        self.debt = self._cap_shift = self._month_shift = 0.0
         self._visits = [promise.weekly_visits] * 4
 
     @property
@@ -153,14 +154,19 @@ class Correction:
         if size != self.size:
             self.debt = brentq(lambda debt: self._size_at(debt) - size, -10, 5)
         shift = self.size - self.sizing.size
-        shift = max(shift, _CAP_CREDIT * shift) + _CAP_LAG * math.log(1 - (date.day - 1) / 31)
-        self._cap_shift = shift if date.day < CORRECTION_DAYS[1] else max(shift, self._cap_shift)
+        if date.day < CORRECTION_DAYS[1]:
+            self._cap_shift = max(shift, min(_CAP_CREDIT * shift, self._month_shift))
+            self._month_shift = shift
+        else:
+            lag = -_CAP_LAG * math.log(1 - (date.day - 1) / 31)
+            self._cap_shift = max(self._cap_shift, max(shift, _CAP_CREDIT * shift) - lag)
 
     def to_state(self) -> dict[str, Any]:
-        return {"debt": [self.debt, self._cap_shift], "visits": [*self._visits]}
+        return {"debt": [self.debt, self._cap_shift, self._month_shift], "visits": [*self._visits]}
 
     def load_state(self, state: dict[str, Any]) -> None:
-        (self.debt, self._cap_shift), self._visits = state["debt"], [*state["visits"]]
+        self.debt, self._cap_shift, self._month_shift = state["debt"]
+        self._visits = [*state["visits"]]
 
     def _size_at(self, debt: float) -> float:
         # The root repays a small debt, and the cube catches up with a site that has changed.

@@ -24,6 +24,7 @@ _BILLED_MEANINGS = MEANINGS | {
     "self_consumption": "least_laxity; the battery covers the load until empty",
     "peak_shaving": "least_laxity; the battery only guards the cap",
     "point_forecast": "grid, with no set on the building's load",
+    "classical_load": "grid, with that set as statistics fit it",
     "declared": "re-planned on the declarations alone",
     "classical": "re-planned with sets that are fitted by statistics",
     "grid": "re-planned on past visits, with searched settings",

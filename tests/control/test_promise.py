@@ -4,6 +4,7 @@ import copy
 import datetime
 import functools
 import io
+import itertools
 import json
 from dataclasses import replace
 
@@ -27,6 +28,7 @@ from evlayers.runs.sweep import _scaled
 from evlayers.simulation.closed_loop import follow
 from evlayers.simulation.costs import ledger, left_unfilled, site_load
 from evlayers.simulation.promised import Promised
+from evlayers.simulation.samples import plug_ins
 from evlayers.simulation.windows import cut
 from evlayers.site.hindsight import Cars
 from tests.control import sites
@@ -79,16 +81,42 @@ def corrected(share_short_at, weeks, visits=200):
 @pytest.mark.parametrize("needed", [0.0, 1.0, 2.5])
 def test_the_correction_keeps_its_bound_when_a_site_changes(needed):
     def site(size, week):
-        return min(0.027 * np.exp(needed * (week >= 10) - size), 1)
+        return min(0.0285 * np.exp(needed * (week >= 10) - size), 1)
 
     share, sizes = corrected(site, 200)
-    assert share <= 0.027 * (1 + 4 * 4.4 / 200)
+    assert share <= 0.0285 * (1 + 4 * 4.4 / 200)
     assert sizes[-100:].mean() == pytest.approx(needed, abs=0.15)
 
 
 def test_a_site_that_nothing_serves_is_left_uncontrolled_and_comes_back():
-    _, sizes = corrected(lambda size, week: 0.3 if week < 30 else 0.027 * np.exp(-size), 80)
+    _, sizes = corrected(lambda size, week: 0.3 if week < 30 else 0.0285 * np.exp(-size), 80)
     assert sizes[10:30].min() >= promises.MOST_SIZE and sizes[-1] < 1
+
+
+def test_the_cap_follows_a_debt_less_late_in_the_month_and_a_quarter_of_a_credit():
+    def after(day, *unfilled):
+        correction = Correction(Promise(0.97, 0.0, 6.6, weekly_visits=250), "any")
+        for month, count in enumerate(unfilled, 1):
+            correction.update(datetime.date(2024, month, day), 250, count)
+        return correction.sized(sites.untrained(config(), "least_laxity", {}))
+
+    first, second, last = (after(day, 20) for day in (1, 8, 22))
+    assert first.size == last.size == first.cap_size > second.cap_size > last.cap_size > 0
+    assert after(1, 0).cap_size == pytest.approx(after(1, 0).size / 4) and after(1, 0).size < 0
+    assert after(8, 0).cap_size == 0 and after(1, 0, 0).cap_size == after(1, 0).size
+
+
+def test_urgency_outbids_energy_but_not_the_peak():
+    planner, (line, _) = trained().control.policies["learned"], timeline()
+    situation = plug_ins(line, planner.foresight, np.arange(3), CPU)
+    usual, urgent, calm = (planner.days(replace(situation, urgency=x)) for x in (1, 3, 1e-3))
+    assert torch.allclose(urgent.shortfall_factor, 3 * usual.shortfall_factor)
+    assert torch.allclose(urgent.demand_factor, 3 * usual.demand_factor)
+    assert (urgent.price[:, -1] > usual.price[:, -1]).all()
+    assert torch.allclose(
+        calm.shortfall_factor * planner.values()["penalty"], usual.shortfall_factor
+    )
+    assert torch.equal(calm.demand_factor, usual.demand_factor)
 
 
 def test_the_size_is_the_least_that_keeps_the_conformal_bound():
@@ -98,8 +126,8 @@ def test_the_size_is_the_least_that_keeps_the_conformal_bound():
 
     def keeps(size):
         days = ledger(line, follow(Sized(policy, promise, size), line, cut(line, CPU)))
-        counted = (days.short.sum() + 1) / (days.visits.sum() + 1) <= 0.09
-        return counted and days.unmet.sum() <= 0.045 * days.need.sum()
+        counted = (days.short.sum() + 1) / (days.visits.sum() + 1) <= 0.095
+        return counted and days.unmet.sum() <= 0.0475 * days.need.sum()
 
     assert promises.LEAST_SIZE < size < promises.MOST_SIZE
     assert keeps(size) and not keeps(size - 0.05)
@@ -185,7 +213,17 @@ def test_a_saved_controller_corrects_and_refits_as_the_evaluation_does(tmp_path)
     sizes = list(promised.sizes["least_laxity"].values())
     assert len(set(forecasters.values())) > 1 and np.ptp(sizes) > 0.05
     assert latest[0].to_state()["keeping"]["forecaster"] is not None
-    assert latest[0].status()["promise"]["size"] == pytest.approx(sizes[-1], abs=0.03)
+    # A live site guesses the needs of unfilled cars, so its course can differ by a car a week.
+    seen, own, cars = latest[0].visits(), Correction(run.control.promise, "least_laxity"), line.cars
+    left, unfilled = line.facility.clock.hours(seen["departure"]), ~seen["served"].to_numpy(bool)
+    for begin, end in itertools.pairwise(promised.dates):
+        week, simulated = ((begin <= go) & (go < end) for go in (left, cars.go))
+        own.update(promised.dates[end], week.sum(), unfilled[week].sum())
+        assert week.sum() == (simulated & ~line.booking).sum()
+        assert (
+            abs(unfilled[week].sum() - left_unfilled(cars, course.delivered)[simulated].sum()) <= 1
+        )
+    assert latest[0].status()["promise"]["size"] == pytest.approx(own.size, abs=1e-12)
     assert energy.sum() == pytest.approx(course.energy.sum(), rel=0.01)
     # A live site can count one unfilled car more, and its cap then follows its own size.
     apart = (max(live) - max(sizes)) * line.targets[0, 0, SPREAD]

@@ -2,6 +2,8 @@
 
 import json
 import warnings
+from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +14,10 @@ import torch
 import evlayers as ev
 from evlayers.calibration.inputs import complete
 from evlayers.calibration.records import Records
+from evlayers.control import peak_price
+from evlayers.control.peak_target import review
 from evlayers.control.rules import PeakShaving, Rule
+from evlayers.control.supply import backup
 from evlayers.forecast.net_load import NetLoad
 from evlayers.live.journal import Journal
 from evlayers.live.service import Service
@@ -86,7 +91,8 @@ def test_driving_costs_what_the_evaluation_says(run):
         assert controller.peaks[0] == pytest.approx(grid[:-1].max())
     assert costs["oracle"] == min(costs.values())
     assert costs["learned"] < min(costs["peak_shaving"], 0.75 * costs["uncontrolled"])
-    assert "point_forecast" in costs and 0 < found["sets"]["coverage"]["net loads"]["after"] <= 1
+    assert {"point_forecast", "classical_load"} <= costs.keys()
+    assert 0 < found["sets"]["coverage"]["net loads"]["after"] <= 1
     assert torch.allclose(controller.layer(controller.days).battery, controller.plan.battery)
 
 
@@ -188,6 +194,72 @@ def test_a_tier_that_is_reached_is_used_from_the_next_day(config):
     rule = Rule(ev.Forecaster(0), {"kw": 1.0, "held": 1.0})
     peaks = ledger(line, follow(rule, line, cut(line, "cpu", months=True))).peak
     assert 1 < peaks[0] < 13.9 and peaks[1] == pytest.approx(14)
+
+
+def morning(run, **changes):
+    """A planner, and a situation as a month begins."""
+    situation = ev.Environment(run).reset([0])
+    ahead = situation.ahead._replace(period_left=torch.ones_like(situation.peaks))
+    situation = replace(situation, ahead=ahead, peaks=0 * situation.peaks, **changes)
+    return run.control.policies["learned"], situation
+
+
+def test_a_rise_costs_the_chance_that_nothing_later_needs_it(run):
+    planner, situation = morning(run, targets=torch.tensor([[[80.0, 20.0, 20.0]]]).double())
+
+    def share(kw, left):
+        ahead = situation.ahead._replace(period_left=torch.tensor([[left]]).double())
+        caps = torch.tensor([[kw]]).double()
+        return float(peak_price.price_share(replace(situation, ahead=ahead), caps, 0.5))
+
+    assert [share(110, left) for left in (1, 0.5, 0)] == pytest.approx([0.5, 0.5**0.5, 1])
+    assert share(80, 1) == 0.02 and share(140, 1) > 0.99
+    free = planner.caps(situation.targets, situation.peaks)
+    assert free < planner.safe_rule().caps(situation.targets, situation.peaks)
+    assert planner.days(situation).demand_factor < 0.1
+
+
+def test_a_target_that_is_too_high_is_not_paid_for_in_full(config, run):
+    records = Records.of(config, *complete(config, None, None))
+    line = records.timeline(pd.Timestamp(sites.TEST_FROM).date(), None, tell=False)
+    line = replace(line, targets=np.broadcast_to([11.0, 3.0, 3.0], line.targets.shape).copy())
+    planner, windows = run.control.policies["learned"], cut(line, "cpu", months=True)
+    own, rule = (ledger(line, follow(p, line, windows)) for p in (planner, planner.safe_rule()))
+    assert own.peak.max() < 0.9 * rule.peak.max() and (np.diff(own.peak.round(2)) < 3).all()
+
+
+@pytest.mark.parametrize(("cap", "kept"), [(1000.0, 0.0), (12.0, 6.0), (-100.0, 15.0)])
+def test_the_backup_covers_the_sets_worst_hours_above_the_cap(run, cap, kept):
+    _, situation = morning(run)
+    flat = torch.ones_like(situation.ahead.price)
+    ahead = situation.ahead._replace(building=10 * flat, load_spread=2 * flat)
+    layer = ev.ChargingLayer(net_load=ev.net_load.Box(3.0, scale=0.1))
+    found = backup(layer, replace(situation, ahead=ahead), torch.tensor([[cap]]).double(), 1.5)
+    assert float(found) == pytest.approx(kept)
+
+
+def test_a_planner_does_not_trade_its_backup(run):
+    planner, situation = morning(run, targets=torch.zeros(1, 1, 3).double())
+    planner = deepcopy(planner)
+    planner.settings["backup"] = 0.5
+    assert planner.days(situation).stored < situation.stored - 1
+
+
+def test_without_cars_a_tier_goes_by_the_last_week(config):
+    tiers = [{"up_to_kw": 2, "price": 10}, {"up_to_kw": 14, "price": 900}, {"price": 9000}]
+    tiered = config.updated({"bill": {"demand": [{"per": "month", "tiers": tiers}]}})
+    records = Records.of(tiered, *complete(tiered, None, None))
+    line = records.timeline(pd.Timestamp(sites.TEST_FROM).date(), None, tell=False)
+    now, site = line.midnights[-2], line.facility
+    at = line.conditions.index(now)
+
+    def target(busy_days_ago):
+        line.conditions.building.values[:] = 1.0
+        line.conditions.building.values[at - 24 * busy_days_ago :][:24] = 8.0
+        terms = site.limit, site.wiring, False, site.battery
+        return review(line.conditions, now, np.inf, line.cars, *terms)[0, 0].sum()
+
+    assert (target(3), target(9)) == (14, 2)
 
 
 def test_export_at_the_import_price_is_pointed_out(config):
