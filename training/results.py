@@ -196,7 +196,8 @@ def campus(found: dict[str, Figures]) -> str:
         "epoch kept",
     )
     coverage = found["campus"]["sets"]["coverage"]["net loads"]["after"]
-    return f"{billed(found['campus'])} Its set held {coverage:.0%} of the test days' error paths whole.\n\n{table(header, rows)}"
+    held = f"Its set held {coverage:.0%} of the test days' error paths whole."
+    return f"{billed(found['campus'])} {held}\n\n{table(header, rows)}"
 
 
 def risky(figures: Figures) -> str:

@@ -22,7 +22,7 @@ def test_the_results_page_is_made_of_the_kept_figures(tmp_path, monkeypatch):
     for name in ("workplace", "gamma", "cvar", "small_workplace"):
         figures = json.loads((tmp_path / f"{name}.json").read_text())
         assert f"| {figures['policies']['learned']['mean_cost']:.2f} |" in page
-    assert page.count("Not run.") == 6
+    assert page.count("Not run.") == 7
 
 
 def test_a_site_through_time_is_shown_beside_its_best_rule():

@@ -18,7 +18,6 @@ from evlayers.calibration import sizing
 from evlayers.calibration.records import Records
 from evlayers.cli import main
 from evlayers.control import promise as promises
-from evlayers.control.peak_target import SPREAD
 from evlayers.control.promise import Correction, Promise, Sized
 from evlayers.forecast.drift import drift
 from evlayers.forecast.scenarios import draw, finer_for_short_stays
@@ -196,14 +195,12 @@ def test_a_saved_controller_corrects_and_refits_as_the_evaluation_does(tmp_path)
     ev.save_run(trained(), tmp_path)
     run, (line, log) = ev.load_run(tmp_path), timeline()
     assert run.control.promise == trained().control.promise
-    latest, live = [ev.Controller(run, "least_laxity")], []
+    latest = [ev.Controller(run, "least_laxity")]
 
     def restart(controller, number):
         if number % 200 == 0:
             state = json.loads(json.dumps(controller.to_state()))
             latest[0] = ev.Controller.from_state(run, state)
-        if number % 20 == 0:
-            live.append(controller.status()["promise"]["size"])
         return latest[0]
 
     energy, _ = sites.drive(latest[0], line, log, None, restart)
@@ -225,9 +222,7 @@ def test_a_saved_controller_corrects_and_refits_as_the_evaluation_does(tmp_path)
         )
     assert latest[0].status()["promise"]["size"] == pytest.approx(own.size, abs=1e-12)
     assert energy.sum() == pytest.approx(course.energy.sum(), rel=0.01)
-    # A live site can count one unfilled car more, and its cap then follows its own size.
-    apart = (max(live) - max(sizes)) * line.targets[0, 0, SPREAD]
-    assert energy.max() == pytest.approx(site_load(line, course).max() + apart, rel=0.02)
+    assert energy.max() == pytest.approx(site_load(line, course).max(), rel=0.02)
 
 
 def test_a_site_without_history_serves_its_cars_and_grows_bolder():

@@ -198,7 +198,7 @@ def test_a_tier_that_is_reached_is_used_from_the_next_day(config):
 
 def morning(run, **changes):
     """A planner, and a situation as a month begins."""
-    situation = ev.Environment(run).reset([0])
+    situation = ev.Environment(run).reset([3])
     ahead = situation.ahead._replace(period_left=torch.ones_like(situation.peaks))
     situation = replace(situation, ahead=ahead, peaks=0 * situation.peaks, **changes)
     return run.control.policies["learned"], situation
