@@ -13,6 +13,7 @@ from evlayers.backends.native.settings import (
     ATTEMPTS,
     BLOCKED_MARGIN,
     CENTRING_POWER,
+    CLOSING,
     DIVERGED,
     GAP_FLOOR,
     KEPT_PER_CENTRING,
@@ -78,17 +79,19 @@ def polish(program: Program, point: Point) -> Point:
 
 def _step(here: Linearisation, tolerance: float) -> Point:
     """One predictor-corrector step."""
-    gap, unit = here.gap(here.point), GAP_FLOOR * here.objective.abs().clamp(min=1)
-    predicted = here.direction(tolerance * unit / here.degree)
+    attempt, gap, size = here.attempt, here.gap(here.point), here.objective.abs().clamp(min=1)
+    lowest = GAP_FLOOR * tolerance * size
+    predicted = here.direction(lowest / here.degree)
     reach = 1 / here.pace(predicted).clamp(min=1)
-    centring = (here.gap(here.point.moved(reach, predicted)) / gap).clamp(0, 1) ** CENTRING_POWER
-    floor = torch.minimum(here.error * unit, LEAST_PROGRESS * gap).maximum(tolerance * unit)
+    left = (here.gap(here.point.moved(reach, predicted)) - lowest) / gap
+    centring = left.clamp(0, 1) ** CENTRING_POWER
+    floor = torch.minimum(attempt.lead * here.error * size, LEAST_PROGRESS * gap).maximum(lowest)
     trust = (reach / TRUSTED_REACH).clamp(max=1)
     step = here.direction(torch.maximum(centring * gap, floor) / here.degree, predicted, trust)
-    attempt = here.attempt
     pace = here.pace(step, attempt.overreach)
-    fraction = attempt.step_fraction - BLOCKED_MARGIN * (1 - 1 / pace.clamp(min=1))
-    kept = (KEPT_PER_CENTRING * centring).clamp(1 - attempt.step_fraction, attempt.most_kept)
+    short = (CLOSING * here.error).clamp(attempt.closest, 1 - attempt.step_fraction)
+    fraction = 1 - short - BLOCKED_MARGIN * (1 - 1 / pace.clamp(min=1))
+    kept = (KEPT_PER_CENTRING * centring).maximum(short).clamp(max=attempt.most_kept)
     point = here.advanced(fraction / torch.maximum(pace, fraction), step, kept)
     return replace(point, terms=tuple(map(draw_back, here.program.terms, point.terms)))
 

@@ -15,6 +15,11 @@ class Attempt(NamedTuple):
     most_kept: float
     # How far a full step goes towards the boundary of the cones.
     step_fraction: float
+    # Near the optimum it goes further, and leaves `CLOSING` times the error, but this at least.
+    closest: float
+    # Steps never aim at a gap below this share of the error. A gap that runs ahead of the residuals
+    # spoils the Newton system that has yet to remove them.
+    lead: float
     # A proximal term on the primal variables. It bounds the Newton system's condition number
     # without moving the solution.
     proximal: float
@@ -29,21 +34,23 @@ class Attempt(NamedTuple):
 # regularisation suits days with no interior, such as a site limit that is just enough; less suits
 # wide ranges of cost.
 ATTEMPTS = (
-    Attempt(0.7, 10.0, 0.25, 0.995, 1e-9, 20, 1.0),
-    Attempt(1.5, 1.0, 0.0, 0.995, 1e-9, 20, 1.0),
-    Attempt(1.5, 1.0, 0.0, 0.9, 1e-7, 20, 30.0),
-    Attempt(1.5, 1.0, 0.0, 0.9, 1e-10, 50, 30.0),
-    Attempt(1.5, 1.0, 0.0, 0.9, 1e-13, 50, 30.0),
-    Attempt(1.5, 1.0, 0.0, 0.9, 1e-15, 50, 30.0),
+    Attempt(0.3, 10.0, 0.15, 0.995, 1e-5, 1e-3, 1e-9, 20, 1.0),
+    Attempt(1.5, 1.0, 0.0, 0.995, 1e-5, 1e-3, 1e-9, 20, 1.0),
+    Attempt(1.5, 1.0, 0.0, 0.9, 0.1, 1e-2, 1e-7, 20, 30.0),
+    Attempt(1.5, 1.0, 0.0, 0.9, 0.1, 1e-2, 1e-10, 50, 30.0),
+    Attempt(1.5, 1.0, 0.0, 0.9, 0.1, 1e-2, 1e-13, 50, 30.0),
+    Attempt(1.5, 1.0, 0.0, 0.9, 0.1, 1e-2, 1e-15, 50, 30.0),
 )
 
 # The site's terms balance the whole fleet's, so their barrier is weighed up once the mean step has
 # more than this many vehicles.
 SMALL_FLEET = 4.0
 
-# A step aims at the gap times this power of the share of it that the predicted step would leave.
-CENTRING_POWER = 4
-KEPT_PER_CENTRING = 5.0  # so that the last steps, which barely centre, can approach the bounds
+# A step aims at the gap times this power of the share of it that the predicted step would leave,
+# beyond its floor.
+CENTRING_POWER = 5
+CLOSING = 1e3
+KEPT_PER_CENTRING = 2.0  # so that the last steps, which barely centre, can approach the bounds
 
 MAX_ITERATIONS = 100
 DIVERGED = 1e13  # variables this large, in scaled units, mean an infeasible or unbounded day
@@ -55,10 +62,9 @@ BLOCKED_MARGIN = 0.1
 # this share of that step can be taken, since it then does more harm than good.
 TRUSTED_REACH = 1 / 3
 
-# Steps never aim at a gap below this share of the error or of the tolerance. A gap that runs
-# ahead of the residuals spoils the Newton system that has yet to remove them.
+# Steps never aim at a gap below this share of the tolerance.
 GAP_FLOOR = 0.01
-LEAST_PROGRESS = 0.1  # but the error never holds back a tenfold fall of the gap
+LEAST_PROGRESS = 0.03  # the error never holds the gap above this share of what it is
 
 # Off the central path a small gap pins the plan under a norm only to the gap's square root. So the
 # misalignment of a second-order cone's pair counts towards the gap, with this weight.

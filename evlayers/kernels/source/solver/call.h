@@ -50,12 +50,13 @@ struct Shape {
 
 // `native/settings.py` explains these.
 struct Attempt {
-  double barrier, overreach, most_kept, step_fraction, proximal, patience, leniency;
+  double barrier, overreach, most_kept, step_fraction, closest, lead, proximal, patience, leniency;
 };
 
 struct Settings {
   Attempt attempts[ATTEMPTS];
-  double small_fleet, centring_power, kept_per_centring, max_iterations, diverged, blocked_margin;
+  double small_fleet, centring_power, closing, kept_per_centring, max_iterations, diverged,
+      blocked_margin;
   double trusted_reach, gap_floor, least_progress, skew_weight, overshoot, drawn_back_to;
   double pivot_guard, pivot_floor, no_weight, least_price, free_cost;
   double sharp_tolerance, polished_gap, polish_steps, polish_slip, stiffest, refinements;

@@ -175,20 +175,23 @@ APART void advance(Day& day, double length, double kept) {
 INLINE void take_step(Day& day, const Progress& here, double tolerance, const Attempt& attempt) {
   const Settings& s = *day.settings;
   factorise(day, attempt.proximal);
-  const double unit = s.gap_floor * larger(magnitude(here.objective), 1.0);
-  const Step predicted = direction(day, tolerance * unit / day.degree, 0, 1);
+  const double size = larger(magnitude(here.objective), 1.0),
+               lowest = s.gap_floor * tolerance * size;
+  const Step predicted = direction(day, lowest / day.degree, 0, 1);
   const double reach = 1 / larger(predicted.pace, 1.0);
-  const double left = 1 + reach * (predicted.linear + reach * predicted.quadratic) / here.gap;
+  const double left =
+      1 + (reach * (predicted.linear + reach * predicted.quadratic) - lowest) / here.gap;
   double centring = 1;
   for (int i = 0; i < s.centring_power; i++) centring *= smaller(larger(left, 0.0), 1.0);
   const double floor =
-      larger(smaller(here.error * unit, s.least_progress * here.gap), tolerance * unit);
+      larger(smaller(attempt.lead * here.error * size, s.least_progress * here.gap), lowest);
   const double target = larger(centring * here.gap, floor) / day.degree;
   const double pace =
       direction(day, target, smaller(reach / s.trusted_reach, 1.0), attempt.overreach).pace;
-  const double fraction = attempt.step_fraction - s.blocked_margin * (1 - 1 / larger(pace, 1.0));
-  const double kept =
-      smaller(larger(s.kept_per_centring * centring, 1 - attempt.step_fraction), attempt.most_kept);
+  const double short_by =
+      smaller(larger(s.closing * here.error, attempt.closest), 1 - attempt.step_fraction);
+  const double fraction = 1 - short_by - s.blocked_margin * (1 - 1 / larger(pace, 1.0));
+  const double kept = smaller(larger(s.kept_per_centring * centring, short_by), attempt.most_kept);
   advance(day, fraction / larger(pace, fraction), kept);
 }
 
