@@ -104,6 +104,13 @@ INLINE double largest(V value) {
   return folded(value, [](auto a, auto b) { return larger(a, b); });
 }
 
+// Ask for some doubles ahead of their use.
+INLINE void prefetch(const double* start, int count) {
+#if !defined(__CUDACC__)
+  for (int i = 0; i < count + 7; i += 8) __builtin_prefetch(start + i);
+#endif
+}
+
 // The vector that starts at an aligned address.
 INLINE Lanes& lanes_at(double* start) { return *reinterpret_cast<Lanes*>(start); }
 INLINE Lanes* as_lanes(double* start) { return reinterpret_cast<Lanes*>(start); }

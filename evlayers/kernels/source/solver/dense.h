@@ -69,11 +69,13 @@ struct Corner {
   }
   INLINE void factor(Guard guard, const double* size) {
     UNROLLED for (int i = 0; i < TALL; i++) {
-      u[i][i] = guard.scale(u[i][i], size[i]);
-      UNROLLED for (int j = i + 1; j < TALL; j++) u[i][j] *= u[i][i];
+      const double inverse = guard.inverse(u[i][i], size[i]);  // the next pivot waits for no root
       UNROLLED for (int k = i + 1; k < TALL; k++) {
-        UNROLLED for (int j = k; j < TALL; j++) u[k][j] -= u[i][k] * u[i][j];
+        const double share = u[i][k] * inverse;
+        UNROLLED for (int j = k; j < TALL; j++) u[k][j] -= share * u[i][j];
       }
+      u[i][i] = root(inverse);
+      UNROLLED for (int j = i + 1; j < TALL; j++) u[i][j] *= u[i][i];
     }
   }
   template <class V>

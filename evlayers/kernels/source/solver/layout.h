@@ -179,6 +179,8 @@ APART Day lay_out(const Team& team, const Call& call, Word index, Arena memory, 
     for (int t = stay.first; t < stay.last; t++) stay.open += allowed[t * stride];
     day.stays[owner] = stay;
     if (!stay.open) continue;
+    prefetch(&call.cost(index, owner, stay.first), stay.last - stay.first);
+    prefetch(&call.term[0].rows(index, owner, 0, stay.first), stay.last - stay.first);
     double need = call.term[0].offset(index, owner, 0);
     for (int k = 1; k < shape.term[0].size; k++)
       need = larger(call.term[0].offset(index, owner, k), need);

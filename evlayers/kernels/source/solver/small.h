@@ -97,8 +97,8 @@ INLINE void multiply_rows(Lanes* out, const Lanes* left, const Lanes* right, int
 struct Guard {
   double share, floor;
   template <class V>
-  INLINE V scale(V pivot, V size) const {
-    return 1 / root(larger(pivot, 0.0) + share * size + floor);
+  INLINE V inverse(V pivot, V size) const {
+    return 1 / (larger(pivot, 0.0) + (share * size + floor));
   }
 };
 
@@ -113,7 +113,7 @@ INLINE void factor_lanes(Lanes* matrix, int order, int pivots, Guard guard, Size
         matrix + i, order, least(i, pivots), order - i,
         [&](int p) { return matrix[p * order + i]; }, [&](int j, Lanes part) { row[j] -= part; });
     if (i >= pivots) continue;
-    const Lanes scale = row[0] = guard.scale(row[0], before);
+    const Lanes scale = row[0] = root(guard.inverse(row[0], before));
     for (int j = 1; j < order - i; j++) row[j] *= scale;
   }
 }
