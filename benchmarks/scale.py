@@ -1,6 +1,6 @@
 """Time and memory as vehicles, steps and days grow. Each figure comes from a fresh process.
 
-Run: python benchmarks/scale.py
+Run: python benchmarks/scale.py [--battery]
 """
 
 import argparse
@@ -22,6 +22,7 @@ import evlayers as ev
 SIZES = ((50, 96), (500, 96), (5000, 96), (50, 288), (500, 288))
 DAYS = (1000, 10_000)
 BATCH = 8
+WITH_A_BATTERY = ((1, 30, 24), (64, 30, 24), (1, 50, 96), (64, 50, 96))  # days, vehicles, steps
 TRAINING_DAYS = 100
 
 
@@ -49,6 +50,23 @@ def layer_cost(vehicles: int, steps: int) -> tuple[float, float, float, float]:
         plan.power.square().sum().backward()
         times.append((1e3 * (middle - start) / BATCH, 1e3 * (time.perf_counter() - middle) / BATCH))
     return *min(times), float(plan.iterations.double().mean()), (peak_megabytes() - before) / BATCH
+
+
+def battery_ratios(count: int, vehicles: int, steps: int) -> list[float]:
+    """On one core, the least time with a battery over that without: forward, and both ways."""
+    torch.set_num_threads(1)
+    days = workdays(count, vehicles, steps)
+    layers = [Case(days, smoothing=1e-3).layer() for _ in range(2)]
+    layers[1].battery = ev.Battery(4.0 * vehicles, 1.0 * vehicles, 0.95, 0.005, terminal_value=0.03)
+    times = []
+    for layer in layers * 15:
+        start = time.process_time()
+        plan = layer(days)
+        middle = time.process_time()
+        plan.load.square().sum().backward()
+        times.append((middle - start, time.process_time() - start))
+    least = torch.tensor(times).view(-1, 2, 2).amin(0)
+    return (least[1] / least[0]).tolist()
 
 
 def clarabel_cost(vehicles: int, steps: int) -> float:
@@ -82,7 +100,17 @@ def schedule_cost(folder: Path) -> tuple[float, float]:
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__.splitlines()[0]).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--battery", action="store_true", help="only what a battery costs")
+    args = parser.parse_args()
+    header = ["days × vehicles × steps", "forward", "forward and backward"]
+    ratios = [
+        [" × ".join(map(str, size)), *(f"{ratio:.1f}×" for ratio in apart(battery_ratios, *size))]
+        for size in WITH_A_BATTERY
+    ]
+    publish("battery", table(header, ratios), write=True)
+    if args.battery:
+        return
     sizes = []
     for size in SIZES:
         forward, backward, iterations, memory = apart(layer_cost, *size)

@@ -171,6 +171,28 @@ class Linearisation:
         )
         return day_max(gap, day_max(*dual) / self.attempt.leniency, *primal)
 
+    def doubt(self) -> Tensor:
+        """The largest ratio of the smaller to the larger in any complementary pair.
+
+        A curved cone that may be inactive counts as 1, since `settle` cannot sharpen it.
+        """
+
+        def nearness(a: Tensor, b: Tensor) -> Tensor:
+            return (a.minimum(b) / a.maximum(b)).nan_to_num()
+
+        point, count = self.point, len(self.program.vehicle_terms)
+        found = [nearness(point.power, point.floor_dual)]
+        found.append(nearness(point.headroom, point.ceiling_dual))
+        for index, (term, at, _, on) in enumerate(self.parts):
+            of_prices = term.cone == Cone.LORENTZ and index >= count and not term.by_step
+            if term.cone == Cone.ORTHANT:
+                found.append(nearness(at.slack, at.dual) * on)
+            elif term.cone != Cone.FREE and not of_prices:
+                found.append(on.double())
+            if term.bounded:
+                found.append(nearness(at.relief, at.relief_dual) * on)
+        return day_max(*found)
+
     def direction(
         self, target: Tensor, predicted: Point | None = None, trust: Tensor | float = 1.0
     ) -> Point:

@@ -14,6 +14,7 @@ from evlayers.backends.native.settings import (
     BLOCKED_MARGIN,
     CENTRING_POWER,
     CLOSING,
+    DECIDED,
     DIVERGED,
     GAP_FLOOR,
     KEPT_PER_CENTRING,
@@ -66,9 +67,8 @@ def polish(program: Program, point: Point) -> Point:
     here = Linearisation(program, point, ATTEMPTS[1])
     allowed, running = POLISH_SLIP * here.error, here.error.isfinite()
     for _ in range(POLISH_STEPS):
-        running = running & (
-            here.gap(here.point) > POLISHED_GAP * here.objective.abs().clamp(min=1)
-        )
+        wide = here.gap(here.point) > POLISHED_GAP * here.objective.abs().clamp(min=1)
+        running = running & wide & (here.doubt() > DECIDED)
         if not (has_values(running) and running.any()):
             break
         here = Linearisation(program, _step(here, POLISHED_GAP), ATTEMPTS[1])

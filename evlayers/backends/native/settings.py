@@ -101,7 +101,9 @@ CHECK_MARGIN, CHECK_FLOOR = 50.0, 1e-8
 # below, the backward pass takes up to so many plain steps towards that gap. A step that leaves the
 # error so many times what it was at first is undone.
 SHARP_TOLERANCE = 1e-8
-POLISH_STEPS, POLISHED_GAP, POLISH_SLIP = 8, 1e-12, 1e3
+POLISH_STEPS, POLISHED_GAP, POLISH_SLIP = 8, 1e-13, 1e3
+# It stops sooner if, in every complementary pair, one is below this share of the other.
+DECIDED = 3e-4
 
 # For gradients no row is stiffer than this, or softer than its reciprocal, or rounding takes over.
 STIFFEST = 1e8

@@ -104,6 +104,32 @@ APART void refine(const Day& day) {
   day.team.sync();
 }
 
+// See `doubt` in `native/linearisation.py`.
+APART double doubt(const Day& day) {
+  Most found;
+  auto nearness = [](auto a, auto b) { return smaller(a, b) / larger(a, b); };
+  auto of_entries = [&](const Bundle<Lanes>& bundle) {
+    for (int t = 0; t < bundle.width; t++) {
+      const Entry<Lanes>& e = bundle.entries[t];
+      found.add(nearness(e.power, e.floor_dual)), found.add(nearness(e.headroom, e.ceiling_dual));
+    }
+  };
+  auto of_cone = [&](auto& cone) {
+    if (cone.kind == ENTROPY || (cone.kind == LORENTZ && cone.place != DENSE)) found.add(cone.on);
+    for (int k = 0; k < (cone.kind == ORTHANT ? cone.size : 0); k++)
+      found.add(only(cone.on, nearness(cone.rows[k].slack, cone.rows[k].dual)));
+    for (int k = 0; k < (cone.bounded() ? cone.reliefs : 0); k++)
+      found.add(only(cone.on, nearness(cone.rows[k].relief, cone.rows[k].relief_dual)));
+  };
+  for (int b : day.team.share(day.count.bundles)) {
+    of_entries(day.bundles[b]);
+    for (int i = 0; i < day.vehicle_terms; i++) of_cone(day.bundles[b].cones[i]);
+  }
+  for_parts(day, [&](auto& part, auto) { of_entries(part); });
+  day.for_site_cones(of_cone);
+  return day.team.max(found.own());
+}
+
 // Further steps, which tell the active constraints from the nearly active.
 INLINE void polish(Day& day) {
   const Settings& s = *day.settings;
@@ -113,6 +139,7 @@ INLINE void polish(Day& day) {
     int steps = 0;
     for (; steps < most_steps && here.error <= allowed && !day.team.stopped(); steps++) {
       if (here.gap <= s.polished_gap * larger(magnitude(here.objective), 1.0)) break;
+      if (doubt(day) <= s.decided) break;
       take_step(day, here, s.polished_gap, s.attempts[1]), here = linearise(day, 1);
     }
     if (here.error <= allowed || !steps) return;

@@ -59,7 +59,7 @@ struct Settings {
       blocked_margin;
   double trusted_reach, gap_floor, least_progress, skew_weight, overshoot, drawn_back_to;
   double pivot_guard, pivot_floor, no_weight, least_price, free_cost;
-  double sharp_tolerance, polished_gap, polish_steps, polish_slip, stiffest, refinements;
+  double sharp_tolerance, polished_gap, polish_steps, polish_slip, stiffest, refinements, decided;
 };
 
 using Data = View<const double>;
