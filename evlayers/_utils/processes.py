@@ -73,13 +73,14 @@ def started(
     if count < 2 or len(_busy) or not _can_fork(device):
         yield map(function, items)
         return
-    others, futures = set(multiprocessing.active_children()), []
+    others, futures, frozen = set(multiprocessing.active_children()), [], gc.get_freeze_count()
     context, work = multiprocessing.get_context("fork"), lambda n: function(items[n])
     # The parent's threads are not forked, and an operator that waited for them would hang.
     with one_thread(), ProcessPoolExecutor(count, context, _begin, (work,)) as pool:
         try:
             _busy = flags = mmap.mmap(-1, len(items) + 1)
             flags[-1] = True
+            gc.freeze()  # or a collection, in any process, copies every page of these objects
             with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
                 # Python warns of forking beside threads. The workers take none of their locks.
                 futures = [pool.submit(_run, number) for number in range(len(items))]
@@ -89,6 +90,8 @@ def started(
             raise MemoryError("a worker was killed; set OMP_NUM_THREADS=1 to use none") from None
         finally:
             _busy = b""
+            if not frozen:
+                gc.unfreeze()
             if not all(future.done() for future in futures):
                 for worker in workers:
                     worker.kill()
@@ -113,7 +116,6 @@ def _begin(work: Callable[[int], Any]) -> None:
     global _work
     _work = work
     os.nice(_NICENESS)
-    gc.freeze()  # a collection would copy every page of the parent's objects
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
 

@@ -178,10 +178,13 @@ class Conditions:
         start = bounds[:, :1]
         steps, bounds = start + np.arange((bounds - start).max(initial=0)), bounds - start
 
+        rows, lengths = np.arange(len(now))[:, None], bounds[:, 1:] - bounds[:, :-1]
+
         def by_block(values: np.ndarray) -> np.ndarray:
-            sums = np.insert(values.cumsum(1, dtype=float), 0, 0, 1)
-            at = bounds.reshape(*bounds.shape, *(1,) * (values.ndim - 2))
-            return np.diff(np.take_along_axis(sums, at, 1), axis=1) / np.diff(at, axis=1)
+            sums = np.zeros((len(now), 1 + steps.shape[1], *values.shape[2:]))
+            values.cumsum(1, float, sums[:, 1:])
+            at = sums[rows, bounds]
+            return (at[:, 1:] - at[:, :-1]) / lengths[(..., *[None] * (values.ndim - 2))]
 
         seen = start if present else (start - 1).clip(0)
         if self.net_load is None:
@@ -196,7 +199,7 @@ class Conditions:
         inside = steps.clip(max=len(self.starts) - 1)
         return Ahead(
             np.diff(edges),
-            self.local[np.take_along_axis(inside, bounds[:, :-1], 1)] % 24,
+            self.local[inside[rows, bounds[:, :-1]]] % 24,
             price,
             by_block(steps >= known),
             building,
