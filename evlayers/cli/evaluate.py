@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
     from evlayers.runs.storage import load_run
     from evlayers.runs.walk_forward import walk_forward
 
-    trained = load_run(args.run, args.device)
+    trained = inputs.with_meters(args, load_run(args.run, args.device))
     inputs.require_tariff_kept(args, trained)
     if args.visits:
         if trained.control is None:

@@ -4,7 +4,8 @@ import argparse
 import shlex
 import sys
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from evlayers.config.file import Config
     from evlayers.data.readers import Prices, Sessions
     from evlayers.runs.run import Run
+
+_METERS = ("building", "solar", "emissions")
 
 
 def add_run(parser: argparse.ArgumentParser) -> None:
@@ -87,6 +90,19 @@ def with_flags(args: argparse.Namespace, config: "Config") -> "Config":
             kind: with_reading_flags(args, kind, table, files) for kind, table in tables.items()
         }
     )
+
+
+def with_meters(args: argparse.Namespace, run: "Run") -> "Run":
+    """The run, reading the building, solar and emissions files that the command line gives."""
+    config, own = with_flags(args, run.config), [k for k in _METERS if getattr(run.config, k)]
+    tell_of_unused_meters(args, own, "the run was trained without one")
+    return replace(run, config=run.config.model_copy(update={k: getattr(config, k) for k in own}))
+
+
+def tell_of_unused_meters(args: argparse.Namespace, used: Collection[str], reason: str) -> None:
+    for kind in _METERS:
+        if getattr(args, kind) and kind not in used:
+            console.warn(f"the file of --{kind} is not used, as {reason}")
 
 
 def read_data(

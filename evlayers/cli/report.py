@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     from evlayers.runs.evaluation import evaluate
     from evlayers.runs.storage import load_run
 
-    trained = load_run(args.run, args.device)
+    trained = inputs.with_meters(args, load_run(args.run, args.device))
     inputs.require_tariff_kept(args, trained)
     sessions, prices = inputs.read_data(args, inputs.with_flags(args, trained.config))
     with console.progress() as progress:

@@ -85,6 +85,7 @@ def run(args: argparse.Namespace) -> int:
 
     trained = load_run(args.run, args.device)
     config = inputs.with_flags(args, trained.config)
+    inputs.tell_of_unused_meters(args, (), "day-ahead plans read no meter")
     for known in (config, trained.config):
         inputs.require_not_input(args.out, known, args.run)
     tally = _Tally(_wiring(args, config), bool(args.min_amps))

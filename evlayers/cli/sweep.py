@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
     from evlayers.runs.storage import load_run
     from evlayers.runs.sweep import sweep
 
-    trained = load_run(args.run, args.device)
+    trained = inputs.with_meters(args, load_run(args.run, args.device))
     config = inputs.with_flags(args, trained.config)
     inputs.require_tariff_kept(args, trained)
     inputs.require_not_input(out, config, args.run)

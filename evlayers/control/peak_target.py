@@ -136,10 +136,7 @@ def review(
         return _unbounded(len(prices))
     seen = (now - since) / _WEEK
     # Without cars, the load follows the season and has little chance in it.
-    # A tier that proves too low is simply left, so it goes by the last week alone.
-    tiered = all(charge.tiers for charge in conditions.bill.charges)
-    most = WEEKS if len(cars.come) else 1 if tiered else WEEKS // 2
-    weeks = int(np.clip(np.ceil(seen - 0.2), 1, most))
+    weeks = int(np.clip(np.ceil(seen - 0.2), 1, WEEKS if len(cars.come) else WEEKS // 2))
 
     at = conditions.index(now)
     coming = at + np.arange(7 * clock.steps_a_day)
@@ -164,7 +161,7 @@ def review(
         np.tile(_hourly(of(*asked)[0], clock).mean(1), weeks)
         for of in (conditions.expected, conditions.expected_export)
     )
-    if tiered and published_until < now + _WEEK:
+    if all(charge.tiers for charge in conditions.bill.charges) and published_until < now + _WEEK:
         # A guess at next week's prices has swings of its own, which would seem to pay for a tier.
         price, earned = (
             _hourly(x[past], clock).mean(1) for x in (conditions.price, conditions.earned)

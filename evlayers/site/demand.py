@@ -80,4 +80,7 @@ class DemandCharge:
         if not self.tiers:
             return max(float(highest[0]), floor)
         bounds = [*(most for most, _ in self.tiers[:-1]), np.inf]
-        return bounds[int(self.tier(np.array(max(highest.mean(), floor))))]
+        bound = bounds[int(self.tier(np.array(max(highest.mean(), floor))))]
+        # A day that has passed the bound leaves less for the others.
+        above = np.append(0.0, highest[:0:-1].cumsum())
+        return float(((self.highest_days * bound - above) / np.arange(len(above), 0, -1)).min())

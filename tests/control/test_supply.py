@@ -245,23 +245,6 @@ def test_a_planner_does_not_trade_its_backup(run):
     assert planner.days(situation).stored < situation.stored - 1
 
 
-def test_without_cars_a_tier_goes_by_the_last_week(config):
-    tiers = [{"up_to_kw": 2, "price": 10}, {"up_to_kw": 14, "price": 900}, {"price": 9000}]
-    tiered = config.updated({"bill": {"demand": [{"per": "month", "tiers": tiers}]}})
-    records = Records.of(tiered, *complete(tiered, None, None))
-    line = records.timeline(pd.Timestamp(sites.TEST_FROM).date(), None, tell=False)
-    now, site = line.midnights[-2], line.facility
-    at = line.conditions.index(now)
-
-    def target(busy_days_ago):
-        line.conditions.building.values[:] = 1.0
-        line.conditions.building.values[at - 24 * busy_days_ago :][:24] = 8.0
-        terms = site.limit, site.wiring, False, site.battery
-        return review(line.conditions, now, np.inf, line.cars, *terms)[0, 0].sum()
-
-    assert (target(3), target(9)) == (14, 2)
-
-
 def test_export_at_the_import_price_is_pointed_out(config):
     plain = config.updated({"bill": {"export_price": None}, "battery": None})
     with pytest.warns(UserWarning, match="meter falls to -.*export_price"):
@@ -281,6 +264,41 @@ def test_the_commands_take_a_battery_and_solar(config, run, evlayers, tmp_path, 
     page = Path("report.html").read_text()
     assert "30 kWh and 10 kW" in page and "self_consumption" in page
     assert evlayers("evaluate", "run", "--prices", "prices.csv").refused("[tariff]", "grid_fee")
+
+
+def test_meter_files_on_the_command_line_are_the_ones_billed(run, evlayers, tmp_path, monkeypatch):  # noqa: F811
+    monkeypatch.chdir(tmp_path)
+    few = {
+        name: run.control.policies[name]
+        for name in ("uncontrolled", "peak_shaving", "grid", "learned")
+    }
+    ev.save_run(replace(run, control=replace(run.control, policies=few)), "run")
+    for name, kw in (("building", 2 * USED), ("solar", MADE / 2)):
+        kw["2024-02-22":].rename("kw").rename_axis("start").to_csv(f"{name}.csv")
+    files = "--building", "building.csv", "--solar", "solar.csv"
+    told = evlayers("evaluate", "run", "--json", *files)
+    found = json.loads(told.out)["policies"]["uncontrolled"]["total_cost"]
+    assert found == pytest.approx(cost((2 * USED - MADE / 2)[-5 * 24 :], 0), rel=1e-3)
+    ev.save_run(sites.trained(), "plain")
+    told = evlayers("sweep", "plain", "--cars", 99, "--solar", "solar.csv")
+    assert "--solar is not used" in told.err
+
+
+def test_a_tier_is_judged_on_prices_that_came_and_must_pay_clearly(config):
+    def target(step):
+        tiers = [{"up_to_kw": 2, "price": 10}, {"up_to_kw": 14, "price": 10 + step}, {"price": 9e3}]
+        tiered = config.updated({"bill": {"demand": [{"per": "month", "tiers": tiers}]}})
+        records = Records.of(tiered, *complete(tiered, None, None))
+        line = records.timeline(pd.Timestamp(sites.TEST_FROM).date(), None, tell=False)
+        line.conditions.building.values[:] = 1.9
+        site, now = line.facility, line.midnights[0]
+        terms = line.cars, site.limit, site.wiring, False, site.battery
+        guessed = review(line.conditions, now, np.inf, *terms)[0, 0].sum()
+        line.conditions.price[:] = 0.1
+        return guessed, review(line.conditions, now, now + 24, *terms)[0, 0].sum()
+
+    # Covering the five dear hours gains 1.54 a day, and 0.25 in the lower tier: 40 more a month.
+    assert [target(step) for step in (30, 38)] == [(14, 2), (2, 2)]
 
 
 def test_a_promise_needs_cars(config):

@@ -8,6 +8,7 @@ import evlayers as ev
 from evlayers.calibration.records import facility_of
 from evlayers.control.facility import NOTHING, Intervals, Signals
 from evlayers.site.battery import Stationary
+from evlayers.site.demand import DemandCharge
 from evlayers.site.hindsight import Cars, Steps, least_bill
 from tests.control import sites
 from tests.control.test_bill import bill_of, demand
@@ -27,6 +28,14 @@ def test_the_mean_of_the_highest_days_counts_each_day_once():
 @pytest.mark.parametrize(("kw", "money"), [(13, 147), (13.1, 252), (28, 252), (500, 371)])
 def test_a_tier_holds_up_to_its_bound(kw, money):
     assert demand(bill_of(NORWAY), *JUNE, {"2024-06-02": kw}) == pytest.approx(money)
+
+
+@pytest.mark.parametrize(
+    ("days", "kw"), [([], 2), ([2, 2, 2], 2), ([6, 2, 2], 4.5), ([7, 6, 1], 2), ([6, 5, 5], 10)]
+)
+def test_a_day_above_a_tiers_bound_leaves_less_for_the_others(days, kw):
+    charge = DemandCharge(0, highest_days=3, tiers=((2, 83), (5, 147), (10, 252), (np.inf, 371)))
+    assert charge.paid_for(np.array(days, float)) == pytest.approx(kw)
 
 
 def test_a_window_averages_its_steps():
