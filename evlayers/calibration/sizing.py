@@ -13,7 +13,7 @@ from evlayers.calibration.search import Settings, coordinate_search
 from evlayers.calibration.trial import RULE_GRIDS, Trial, cautious_start
 from evlayers.config.file import Config
 from evlayers.control.decision import Policy
-from evlayers.control.promise import AIM, LEAST_SIZE, MOST_SIZE, Promise, Sized, Sizing
+from evlayers.control.promise import AIM, LEAST_SIZE, MOST_SIZE, URGENCY, Promise, Sized, Sizing
 from evlayers.control.rules import RULES, Rule
 from evlayers.forecast.visits import Declarations
 from evlayers.simulation.closed_loop import follow
@@ -34,7 +34,7 @@ def promise_of(config: Config) -> Promise | None:
     service = config.service
     if service is None:
         return None
-    return Promise(service.full_share, service.first_kwh, config.site.charger_kw)
+    return Promise(service.full_share, service.first_kwh, config.site.charger_kw, urgency=URGENCY)
 
 
 class HeldOut:

@@ -141,6 +141,9 @@ class MPC(Policy):
         total = ceiling.sum(1)
         raised = load[:, None].where(paid_for, caps)
         if self.layer.battery is not None:
+            # The plan does not know of the backup, which can hold the cap for a while.
+            spared = self._backup(situation, caps) / (self.settings.get("backup") or 1)
+            raised = (raised - spared[:, None]).maximum(caps)
             share = peak_price.price_share(situation, caps, self.values()["cap"])
             raised = raised.minimum(caps + peak_price.most_rise(situation, share))
         orders = Orders(claim, ceiling, None, total, raised, plan.solved)
@@ -171,6 +174,9 @@ class MPC(Policy):
         cap = float(self.values()["cap"].detach())
         return Rule(self.foresight, {"cap": cap if math.isfinite(cap) else 1.0, "held": 1.0})
 
+    def _backup(self, situation: Situation, caps: Tensor) -> Tensor:
+        return backup(self.layer, situation, caps, self.settings.get("backup", 0.0))
+
     def _plan(self, days: Days) -> Plan:
         """A straight-through estimator: the plan, with the gradient of a more regularised one.
 
@@ -195,9 +201,8 @@ class MPC(Policy):
         price, spread = self.prices(ahead)
         steering = (price + self.prices.delay_penalty(ahead, values["haste"])) / values["caution"]
         site = site_fields(situation, self.terms.bill, price, steering)
-        if self.settings.get("backup") and situation.battery and self.layer.net_load is not None:
-            kept = backup(self.layer, situation, caps, self.settings["backup"])
-            site["stored"] = (site["stored"] - kept).clamp(min=situation.battery.min_kwh)
+        if "stored" in site:
+            site["stored"] = site["stored"] - self._backup(situation, caps)
         others = highest_load(self.layer, situation, site)
         # Finite, and where no charge counts as high as the site can go.
         most = others.amax(1) + situation.power.sum(1) + 1

@@ -161,16 +161,17 @@ def review(
         np.tile(_hourly(of(*asked)[0], clock).mean(1), weeks)
         for of in (conditions.expected, conditions.expected_export)
     )
-    if all(charge.tiers for charge in conditions.bill.charges) and published_until < now + _WEEK:
-        # A guess at next week's prices has swings of its own, which would seem to pay for a tier.
-        price, earned = (
-            _hourly(x[past], clock).mean(1) for x in (conditions.price, conditions.earned)
-        )
     steps = Steps(now - weeks * _WEEK, 1.0, price, building, peak, np.tile(prices * borne, 7))
     steps = steps._replace(earned=earned, bill=conditions.bill, calendar=_hours_as(peak))
     pools = cars.pooled(wiring) if len(cars.come) > _MOST_VISITS else cars
     shortfall_price = conditions.bill.target_factor * conditions.bill.shortfall_price
     best = least_bill(pools, steps, limit, shortfall_price, wiring, battery)
+    if all(charge.tiers for charge in conditions.bill.charges) and published_until < now + _WEEK:
+        # A guess at next week's prices has swings of its own, so a tier must also have paid lately.
+        came = (_hourly(x[past], clock).mean(1) for x in (conditions.price, conditions.earned))
+        steps = steps._replace(**dict(zip(("price", "earned"), came, strict=True)))  # type: ignore[arg-type]
+        lately = least_bill(pools, steps, limit, shortfall_price, wiring, battery)
+        best = min(best, lately, key=lambda each: each.peaks.sum())
     floor = np.zeros(len(best.peaks) + 1)
     np.maximum.at(floor, peak, building[:, None])
     if battery is not None or not all(charge.plain for charge in conditions.bill.charges):

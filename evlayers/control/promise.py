@@ -19,7 +19,7 @@ LEAST_SIZE, MOST_SIZE = -1.5, 4.0
 _STAY_SHIFT = 0.25
 # It also multiplies the price of service, up to a point. A cap and a price that move apart buy the
 # same service at two prices.
-_URGENCY, _MOST_URGENCY = 5.0, 8.0
+URGENCY, _MOST_URGENCY = 5.0, 8.0
 # Days of the month on which the size is corrected.
 CORRECTION_DAYS = (1, 8, 15, 22)
 # The share of the allowance that is aimed at: a promise that is only kept on average is broken half
@@ -61,6 +61,7 @@ class Promise:
         weekly_visits: on the held-out days.
         fitted_visits: from which the forecaster was fitted.
         sizings: by policy.
+        urgency: the factor on a planner's price of service for each unit of size.
     """
 
     full_share: float
@@ -70,6 +71,7 @@ class Promise:
     weekly_visits: float = 0.0
     fitted_visits: int = 0
     sizings: dict[str, Sizing] = field(default_factory=dict)
+    urgency: float = 1.0
 
     def sizing(self, policy: str) -> Sizing:
         return self.sizings.get(policy, Sizing())
@@ -92,7 +94,7 @@ class Sized(Policy):
         prospects = situation.prospects
         if self.size:
             prospects = prospects - prospects.new_tensor([_STAY_SHIFT * self.size, 0, 0, 0, 0])
-        urgency = min(_URGENCY**self.size, _MOST_URGENCY)
+        urgency = min(self.promise.urgency**self.size, _MOST_URGENCY)
         orders: Orders = self.policy(
             replace(situation, prospects=prospects, targets=targets, peaks=peaks, urgency=urgency)
         )

@@ -49,16 +49,17 @@ def highest_load(layer: ChargingLayer, situation: Situation, fields: dict[str, T
 
 
 def backup(layer: ChargingLayer, situation: Situation, caps: Tensor, hours: float) -> Tensor:
-    """(B,) kWh that plans leave alone, as one hour over a tier's bound costs the whole next tier.
+    """(B,) kWh of what is stored that plans leave alone, to hold `caps` (B, C) for these hours.
 
     A plan holds for a margin that lasts, which must be small. This holds for a short rise to the
-    edge of the set as it was fitted, and is nothing where even that stays under `caps` (B, C).
+    edge of the set as it was fitted, and is nothing where even that stays under the caps.
     """
-    ahead, found = situation.ahead, layer.net_load
-    assert found is not None and situation.battery is not None
+    ahead, found, battery = situation.ahead, layer.net_load, situation.battery
+    if not hours or found is None or battery is None or situation.stored is None:
+        return torch.zeros_like(ahead.price[:, 0])
     days = Days.unchecked(price=ahead.price, clock=ahead.clock, load_spread=ahead.load_spread)
     worst = ahead.building + found.margin(days) * ahead.load_spread
     over = (worst - lowest_cap(caps[:, None], ahead.active)).clamp(min=0)
-    soon = ahead.hours.cumsum(1) <= _SOON_HOURS
-    usable = situation.battery.kwh - situation.battery.min_kwh
-    return (hours * (over * soon).amax(1)).clamp(max=usable / 2)
+    kwh = hours * (over * (ahead.hours.cumsum(1) <= _SOON_HOURS)).amax(1)
+    most = (battery.kwh - battery.min_kwh) / 2
+    return kwh.minimum((situation.stored - battery.min_kwh).clamp(0, most))
