@@ -141,9 +141,10 @@ class MPC(Policy):
         total = ceiling.sum(1)
         raised = load[:, None].where(paid_for, caps)
         if self.layer.battery is not None:
-            # The plan does not know of the backup, which can hold the cap for a while.
+            # The plan does not know of the backup, which holds the building to the cap for a while.
             spared = self._backup(situation, caps) / (self.settings.get("backup") or 1)
-            raised = (raised - spared[:, None]).maximum(caps)
+            spared = (ahead.building[:, :1] - caps).clamp(min=0).minimum(spared[:, None])
+            raised = (raised - spared).maximum(caps)
             share = peak_price.price_share(situation, caps, self.values()["cap"])
             raised = raised.minimum(caps + peak_price.most_rise(situation, share))
         orders = Orders(claim, ceiling, None, total, raised, plan.solved)

@@ -42,4 +42,4 @@ class Interval(EnergySet):
         return torch.stack([low.minimum(high) * days.energy, high * days.energy])
 
     def forward(self, days: Days) -> Tensor:
-        return self.value("high", days) * days.energy
+        return self.bounds(days)[1]
