@@ -22,7 +22,7 @@ __all__ = ["main"]
 
 _COMMANDS = {
     "demo": "train, evaluate and report on generated data",
-    "data": "fetch public sessions, prices or emissions",
+    "data": "fetch public sessions, prices, meter readings or emissions",
     "inspect": "show what is understood of a file of sessions, prices or meter readings",
     "init": "write a commented config for a site, from its files",
     "compare": "check the simulated site against its real meter or bills",

@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--visits",
         type=Path,
         metavar="FILE",
-        help="write each visit's need, lack and wait under each policy, as CSV or Parquet",
+        help="write each visit's need, lack and wait, as CSV or Parquet; needs [control]",
     )
     inputs.add_data(parser, default="the run's")
 

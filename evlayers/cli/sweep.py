@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     values = parser.add_argument_group("values to try; every combination is simulated")
     for flag, kind, shown, text in (
         ("--limit-kw", inputs.number(float, 0), "KW", "the site's limit"),
-        ("--cars", inputs.number(float, 0), "FACTOR", "on the number of drivers, such as 1 1.5 2"),
+        ("--cars", inputs.number(float, 0), "FACTOR", "multiplies the drivers, such as 1 1.5 2"),
         ("--tariff", Path, "FILE", "TOML with a config's [tariff], its [bill] or both"),
         ("--full-share", inputs.number(float, 0), "SHARE", "the promise, such as 0.9 0.97"),
     ):
