@@ -6,7 +6,6 @@ goes to the cars that they cannot be right about.
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,13 +21,8 @@ _EARLY, _NOISE = 5 / 60, 0.05
 _GONE_HOURS = 16.0
 _RUNNING_SHARE = 0.2  # of a charger's power, for its smallest current where no voltage is known
 
-
-class Share(NamedTuple):
-    """One car's part of the orders, in kW that it draws."""
-
-    claim: float
-    ceiling: float
-    rank: float | None
+# One car's claim and ceiling, in kW that it draws, and its rank.
+Share = tuple[float, float, float | None]
 
 
 class Allotment:
@@ -50,11 +44,13 @@ class Allotment:
     ) -> None:
         self._now, self._cars, self._supply, self._step_hours = now, cars, supply, step_hours
         self._places = supply.wiring.places(car.station for car in cars)
-        self._stations = [supply.wiring.stations[place] for place in self._places]
+        self._stations = [supply.wiring.stations[place] for place in self._places.tolist()]
         self._most = np.minimum(at_most, supply.wiring.power[self._places])
+        room = [car.uptake.room(station) for car, station in zip(cars, self._stations, strict=True)]
+        self._room, self._planned = np.array(room), [car.planned for car in cars]
         self._least = np.array([car.uptake.least for car in cars])
         self._shares = np.array([car.uptake.share for car in cars])
-        self._pilots = self._started({})
+        self._pilots: Pilots
         self.hurried: list[int] = []
         self._asleep: list[int] = []  # resting or full, and left without a pilot to wake at
 
@@ -82,17 +78,23 @@ class Allotment:
             first = {n: min(self._running(n), self._most[n]) for n in paused} | first
         self._top_up(shares)
 
-    def waits(self, car: int, drawn: float) -> str:
-        """Why a car gets less than it could draw, when all cars together are to draw `drawn` kW."""
-        session, kw = self._cars[car], self._pilots.kw[car]
-        if not session.planned:
-            return "full" if session.full else "silent" if session.silent else "resting"
-        step = self._stations[car].at_least(max(kw + _NOISE, self._least[car])) - kw
-        if kw + _NOISE >= min(session.uptake.room(self._stations[car]), self._most[car]):
-            return ""
-        if self._pilots.spare(car) < step:
-            return "limit"
-        return "cap" if self._supply.cap - drawn < step * self._shares[car] else "plan"
+    def waits(self, drawn: float) -> list[str]:
+        """Why each car gets less than it could draw, when together they are to draw `drawn` kW."""
+        kw, under_cap, found = self._pilots.kw, self._supply.cap - drawn, []
+        sated = (kw + _NOISE >= np.minimum(self._room, self._most)).tolist()
+        higher, pilots = np.maximum(kw + _NOISE, self._least).tolist(), kw.tolist()
+        for n, car in enumerate(self._cars):
+            if not self._planned[n]:
+                found.append("full" if car.full else "silent" if car.silent else "resting")
+            elif sated[n]:
+                found.append("")
+            elif self._pilots.spare(n) < (
+                step := self._stations[n].at_least(higher[n]) - pilots[n]
+            ):
+                found.append("limit")
+            else:
+                found.append("cap" if under_cap < step * car.uptake.share else "plan")
+        return found
 
     def _waking(self, car: int) -> float:
         return min(self._cars[car].uptake.waking(self._stations[car]), self._most[car])
@@ -115,17 +117,17 @@ class Allotment:
         self._pilots = pilots = self._started(first)
         if not shares:
             return
-        awake = [not (car.full or car.uptake.idle) for car in self._cars]
-        cars, supply, drawn = list(shares), self._supply, float(pilots.kw @ (self._shares * awake))
-        claim, ceiling, rank = (np.array(each) for each in zip(*shares.values(), strict=True))
+        awake = [n for n in first if not (self._cars[n].full or self._cars[n].uptake.idle)]
+        drawn = float(sum(pilots.kw[n] * self._shares[n] for n in awake))
+        cars, supply = np.array(list(shares)), self._supply
+        claim, ceiling, rank = zip(*shares.values(), strict=True)
         part, cap = self._shares[cars], max(supply.cap - drawn, 0.0)
-        room = [self._cars[n].uptake.room(self._stations[n]) for n in cars]
-        room = np.minimum(ceiling / part, np.minimum(room, self._most[cars]))
+        room = np.minimum(np.divide(ceiling, part), np.minimum(self._room, self._most)[cars])
         asked = Asked(
             self._places[cars],
-            claim / part,
+            np.divide(claim, part),
             room,
-            None if rank[0] is None else rank,
+            None if rank[0] is None else np.array(rank),
             min(cap, total),
             self._least[cars],
         )
@@ -135,23 +137,26 @@ class Allotment:
         )
         if (part < 1).any():
             asked, left = asked.on_fewer_phases(part, left)
-        found = hand_out(self._now, asked, left, [self._cars[n].turn for n in cars])
-        for car, kw in zip(cars, found, strict=True):
-            pilots.put(car, kw)
+        pilots.start(cars, hand_out(self._now, asked, left, [self._cars[n].turn for n in shares]))
 
     def _top_up(self, shares: Mapping[int, Share]) -> None:
         cars, pilots = self._cars, self._pilots
         resting: list[int] = []
-        for n in range(len(cars)):
+        # Most cars are planned on a forecast alone, and keep what the orders gave them.
+        special = [
+            n
+            for n, car in enumerate(cars)
+            if not self._planned[n] or car.need is not None or car.uptake.intake is not None
+        ]
+        for n in special:
             if (kw := self._due(n)) > pilots.kw[n] + _NOISE:
                 pilots.raise_to(n, min(self._stations[n].at_least(kw), self._most[n]))
                 self.hurried.append(n)
         # One that has not been heard of since yesterday has probably gone, and comes last.
-        gone = [not car.planned and self._now > car.read_at + _GONE_HOURS for car in cars]
-        order = sorted(
-            (gone[n], car.full, car.silent, not car.planned, n) for n, car in enumerate(cars)
-        )
-        for *_, n in order:
+        unplanned = [not planned for planned in self._planned]
+        gone = {n: unplanned[n] and self._now > cars[n].read_at + _GONE_HOURS for n in special}
+        special.sort(key=lambda n: (gone[n], cars[n].full, cars[n].silent, unplanned[n]))
+        for n in special:
             if gone[n] and resting:
                 self._probe(resting)
             car, kw = cars[n], self._most[n]
@@ -183,9 +188,9 @@ class Allotment:
         session = self._cars[car]
         if session.need is not None and session.lacking <= 0:
             return True
-        room = session.uptake.room(self._stations[car]) * session.uptake.share
+        room = self._room[car] * session.uptake.share
         slow = session.uptake.intake is not None
-        return slow and share is not None and share.ceiling >= room - _NOISE
+        return slow and share is not None and share[1] >= room - _NOISE
 
     def _due(self, car: int) -> float:
         """The pilot that a car must have now, whatever the cap."""
@@ -196,7 +201,7 @@ class Allotment:
         margin = max(self._step_hours, HOLD)  # limits may not be asked for again before
         if session.lacking > _NOISE and 0 < hours <= session.lacking / power + margin:
             kw = session.lacking / max(hours - _EARLY, _EARLY) / session.uptake.share
-            return min(max(kw, self._least[car]), session.uptake.room(self._stations[car]))
+            return min(max(kw, self._least[car]), self._room[car])
         if session.silent and session.delivered < (session.need or BATTERY_KWH):
             kw = float(owed(*torch.tensor([elapsed, session.delivered, power])))
             return kw and max(kw, self._running(car))

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,8 @@ class Dispatcher:
             return {}
         cars = {name: car for name, car in here.items() if car.station not in reserved}
         # What is merely kept free counts against the limits, but makes no peak.
-        kept = (reserved.get(str(car.station), 0.0) for car in here.values() if car.drawing)
+        apart = (car for name, car in here.items() if name not in cars)
+        kept = (reserved[str(car.station)] for car in apart if car.drawing)
         others, cap = feed.building(now) + sum(kept), self._cap(now)
         excess, self.cap = self._excess(now, cap, sessions), cap
         hard = feed.limit(now) - feed.most_building(now) - sum(reserved.values())
@@ -119,9 +121,11 @@ class Dispatcher:
         if not excess and drawn > supply.cap + _NOISE:
             # What passes the cap on purpose is not to be made up for.
             self._mean = max(self._mean, cap + drawn - supply.cap)
-        for place, (name, car) in enumerate(cars.items()):
-            car.waits = allotment.waits(place, drawn)
-            if place in allotment.hurried and not car.silent:
+        for car, why in zip(cars.values(), allotment.waits(drawn), strict=True):
+            car.waits = why
+        names = list(cars)
+        for name in (names[place] for place in allotment.hurried):
+            if not cars[name].silent:
                 told = f"session {name!r} would leave short, so it gets all that the limits allow"
                 feed.warn(told)
         return dict(zip(cars, kw.tolist(), strict=True))
@@ -135,15 +139,15 @@ class Dispatcher:
         others = feed.building(now) + drawn
         # Whatever else may be drawn counts against the limit, but makes no peak.
         doubt = feed.most_building(now) + sum(car.limit for car in sessions.values()) - others
-        active = self._row(conditions.calendar.active[conditions.index(now)], torch.bool)
+        active = self._row(conditions.calendar.active[conditions.index(now)], bool)
         return self.plant.steer(now, self._orders, others, active, feed.limit(now) - doubt)
 
-    @torch.no_grad()
     def caps(self, now: float) -> Tensor:
         """(1, C) kW that the site keeps to under each demand charge."""
         if self._orders is not None:
             return self._orders.caps
-        return self.acting.caps(self._row(self._feed.targets(now)), self._row(self._peaks.paid_for))
+        targets, peaks = self._row(self._feed.targets(now)), self._row(self._peaks.paid_for)
+        return self.acting.caps(targets, peaks).detach()
 
     def plans(self) -> dict[str, list[tuple[float, float]]]:
         """For each car in the plan in force, the hours at which its kW change, and those kW."""
@@ -200,15 +204,15 @@ class Dispatcher:
             situation = self._situation(now, sessions)
             self._orders = self._decide(self._floored(now, situation, sessions))
             self._until = float(next_edge(now, self._feed.horizon(now).every))
-            if situation.drawing.any() and not self._orders.ceiling.max() > _NOISE:
+            if not float(self._orders.ceiling.max()) > _NOISE and situation.drawing.any():
                 self._tell_of_prices(situation.ahead)
 
     def _shares(self, cars: dict[str, Session]) -> tuple[dict[int, Share], float]:
         """The orders by each car's position, and their total."""
         if (orders := self._orders) is None:
             return {}, 0.0
-        ranks = [None] * len(self._ids) if orders.rank is None else orders.rank[0].tolist()
-        shares = map(Share, orders.claim[0].tolist(), orders.ceiling[0].tolist(), ranks)
+        ranks = [None] * len(self._ids) if orders.rank is None else orders.rank.tolist()[0]
+        shares = zip(orders.claim.tolist()[0], orders.ceiling.tolist()[0], ranks, strict=False)
         given = dict(zip(self._ids, shares, strict=False))
         found = {n: given[name] for n, (name, car) in enumerate(cars.items()) if car.planned}
         return found, float(orders.total)
@@ -216,7 +220,7 @@ class Dispatcher:
     def _cap(self, now: float) -> float:
         conditions = self._feed.conditions(now)
         active = conditions.calendar.active[conditions.index(now)]
-        return float(self.caps(now)[0].cpu().numpy()[active].min(initial=math.inf))
+        return min(compress(self.caps(now).tolist()[0], active), default=math.inf)
 
     def _excess(self, now: float, cap: float, sessions: dict[str, Session]) -> float:
         """kW by which the rest of the step must stay under its cap, for the mean to keep to it."""
@@ -230,19 +234,19 @@ class Dispatcher:
 
     def _floored(self, now: float, situation: Situation, sessions: dict[str, Session]) -> Situation:
         """With the caps that its cars cannot do without, as peaks that are paid for."""
-        building = self._feed.steady_building(now)
+        building = self._row(self._feed.steady_building(now))
         cars = [sessions[name] for name in self._ids]
+        self.raised = ""
         if not cars:
-            self.raised = ""
             return situation
-        floor = service_floor(situation, self._row(building)).maximum(
-            self._row(
-                needed_caps(now, cars, situation, float(unshaved(situation, self._row(building))))
-            )
-        )
+        floor = service_floor(situation, building)
+        if any(car.need for car in cars):
+            needed = needed_caps(now, cars, situation, float(unshaved(situation, building)))
+            floor = floor.maximum(self._row(needed))
+        if not (floor > situation.peaks).any():
+            return situation
         own = self.acting.caps(situation.targets, situation.peaks)
         raised = (floor > own + _NOISE) & situation.ahead.active[:, 0]
-        self.raised = ""
         if raised.any():
             self.raised = (
                 f"cars would go unserved under the cap of {float(own[raised].min()):.1f} kW, "
@@ -263,11 +267,9 @@ class Dispatcher:
             if self._layer_mark:
                 require_moving_horizon(self.layer())
             orders = self.acting(situation)
-            sound = all(
-                each.isfinite().all() for each in (orders.claim, orders.ceiling, orders.total)
-            )
-            sound = sound and (orders.battery is None or bool(orders.battery.isfinite().all()))
-            if not sound or orders.caps.isnan().any():
+            kw = orders.claim, orders.ceiling, orders.total, orders.battery
+            sound = all(math.isfinite(each.sum()) for each in kw if each is not None)
+            if not sound or math.isnan(orders.caps.sum()):
                 raise ArithmeticError("its orders are not finite")
             fault = "" if orders.planned.all() else "no plan was found"
         except Exception as error:  # whatever went wrong, the cars must still be served
@@ -281,22 +283,25 @@ class Dispatcher:
 
     def _situation(self, now: float, sessions: dict[str, Session]) -> Situation:
         cars = [sessions[name] for name in self._ids]
-        booked = self._row([car.booked for car in cars], torch.bool)
+        booked = self._row([car.booked for car in cars], bool)
         device, wiring = self._operation.device, self._operation.facility.wiring
-        places = self._row(wiring.places(car.station for car in cars), torch.int64)
         power = self._row([c.uptake.room(wiring.station(c.station)) * c.uptake.share for c in cars])
         battery = self._operation.facility.battery
         stored = None if battery is None else self._row(self.plant.stored(now))
         site = (
-            Ahead(*(torch.as_tensor(each, device=device) for each in self._feed.ahead(now))),
+            Ahead(*map(self._tensor, self._feed.ahead(now))),
             self._row(self._feed.targets(now)),
             self._row(self._peaks.paid_for),
             self._feed.limit(now),
         )
         if not cars:  # one of padding
-            none, zero = self._row([False], torch.bool), self._row([0.0])
+            none, zero = self._row([False], bool), self._row([0.0])
             padding = none, none, zero, zero, zero, no_prospects(device)[None, None]
             return Situation(*padding, *site, battery=battery, stored=stored)
+        circuits = None
+        if len(wiring.limits):
+            places = self._row(wiring.places(car.station for car in cars), np.int64)
+            circuits = at_risk(wiring, places, power * (~booked | (places != UNLISTED)))
         return Situation(
             ~booked,
             booked,
@@ -305,14 +310,18 @@ class Dispatcher:
             power,
             torch.stack([car.prospects for car in cars])[None],
             *site,
-            at_risk(wiring, places, power * (~booked | (places != UNLISTED))),
+            circuits,
             names=tuple(self._ids),
             battery=battery,
             stored=stored,
         )
 
-    def _row(self, values: Any, dtype: torch.dtype = torch.float64) -> Tensor:
-        return torch.tensor(values, dtype=dtype, device=self._operation.device)[None]
+    def _row(self, values: Any, dtype: type = float) -> Tensor:
+        return self._tensor(np.array([values], dtype))
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        tensor, device = torch.from_numpy(values), self._operation.device
+        return tensor if tensor.device == device else tensor.to(device)
 
 
 def _mark(layer: ChargingLayer) -> str:

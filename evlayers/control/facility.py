@@ -135,7 +135,7 @@ class Facility:
 
     def base_loads(self, local: np.ndarray) -> np.ndarray:
         """kW of `base_load` in the steps that start at these local hours."""
-        of_day = np.round(local % 24 / self.clock.step_hours).astype(int)
+        of_day = np.rint(local % 24 / self.clock.step_hours).astype(int)
         return np.array(self.base_load)[of_day % len(self.base_load)]
 
     def mark(self) -> list[str | float]:

@@ -42,6 +42,7 @@ class Feed:
         self._curtailed: list[float] = []  # kW, and until when if that is known
         self._date: datetime.date | None = None
         self._conditions: Conditions | None = None
+        self._asked_at = math.nan
         self._warned: dict[str, datetime.date] = {}
 
     def begin(self, now: float, past: Signals, visits: Cars) -> None:
@@ -131,7 +132,9 @@ class Feed:
         self._conditions = None
 
     def conditions(self, now: float) -> Conditions:
-        clock = self._facility.clock
+        if self._conditions is not None and now == self._asked_at:
+            return self._conditions
+        clock, self._asked_at = self._facility.clock, now
         date = clock.time(now + INSTANT).date()
         if self._conditions is None or date != self._date:
             self._tidy(now)
@@ -214,7 +217,7 @@ class Feed:
         """The site's, in quarters while prices are finer than those that it was trained on."""
         horizon, given = self._facility.horizon, self._signals.published
         coming = (given.end > now) & (given.start < now + horizon.length)
-        shortest = round(60 * (given.end - given.start)[coming].min(initial=24)) / 60
+        shortest = round(60 * float((given.end[coming] - given.start[coming]).min(initial=24))) / 60
         if shortest >= min(self._price_hours, horizon.block):
             return horizon
         hours = self._facility.clock.step_hours
@@ -225,14 +228,14 @@ class Feed:
         conditions, until = self.conditions(now), self._published_until(now)
         if until < now - 2 * self._price_hours * (self._facility.published_at is None):
             self.warn("no price has been given for now, so prices are guessed; call add_prices()")
-        told = self._signals.emissions.end.max(initial=0)
-        if self._facility.bill.emissions_price and told < now - 24:
+        told = self._signals.emissions.end
+        if self._facility.bill.emissions_price and told.max(initial=0) < now - 24:
             self.warn(
                 "no emissions have been given for a day, so are guessed; call add_emissions()"
             )
         present = self._used(now), self._made(now)
         ahead = conditions.ahead(np.array([now]), np.array([until]), self.horizon(now), present)
-        ahead.building[:, 0] = self.building(now)
+        ahead.building[:, 0] = present[0] - present[1]
         return ahead
 
     def targets(self, now: float) -> np.ndarray:

@@ -187,11 +187,13 @@ class Fleet:
     @torch.no_grad()
     def describe(self, now: float) -> dict[str, dict[str, Any]]:
         """Each car's part of the status."""
+        if not (cars := self.sessions.values()):
+            return {}
         found, plans, clock = {}, self._dispatcher.plans(), self._facility.clock
-        for name, car in self.sessions.items():
-            elapsed, kwh = car.prospects.new_tensor([[now - car.arrival.come], [car.delivered]])
-            draws = draw(car.prospects[None], elapsed, kwh, 9)
-            stay, need = float(draws.stay.median()), float(draws.need.median())
+        prospects = torch.stack([car.prospects for car in cars])
+        elapsed, kwh = prospects.new_tensor([[now - c.arrival.come, c.delivered] for c in cars]).T
+        stays, needs = (x.median(-1).values.tolist() for x in draw(prospects, elapsed, kwh, 9)[:2])
+        for (name, car), stay, need in zip(self.sessions.items(), stays, needs, strict=True):
             leaves = clock.time(max(now, car.arrival.come) + stay)
             found[name] = {
                 "station": car.station,

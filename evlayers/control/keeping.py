@@ -3,9 +3,9 @@
 import datetime
 import math
 from copy import deepcopy
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import nn
@@ -17,6 +17,7 @@ from evlayers.control.past import VisitLog, visits_in
 from evlayers.control.promise import CORRECTION_DAYS, MOST_SIZE, Correction
 from evlayers.forecast.drift import drift
 from evlayers.forecast.outside import Outside
+from evlayers.site.hindsight import Cars
 
 _RECENT_HOURS = 28 * 24
 
@@ -72,11 +73,8 @@ class Keeping:
         facility, found = self._operation.facility, dict[str, Any](drift="")
         if math.isfinite(self._now):
             hours = min(self._now - self._began, _RECENT_HOURS)
-            past, recent = (
-                visits_in(facility, log) for log in (self._operation.visits, self._seen())
-            )
-            recent = recent.where(recent.go > self._now - hours)
-            found["drift"] = drift(past, self._operation.trained_until, recent, hours)
+            recent = self._log.cars(facility, self._now - hours)
+            found["drift"] = drift(self._past, self._operation.trained_until, recent, hours)
         if (correction := self._correction) is not None:
             short = correction.sizing.short_of_unfilled * self._unfilled
             found["promise"] = {
@@ -115,17 +113,17 @@ class Keeping:
             )
             self._fitted_visits = saved["visits"]
 
+    @cached_property
+    def _past(self) -> Cars:
+        return visits_in(self._operation.facility, self._operation.visits)
+
     def _trained(self) -> list[float] | None:
         promise = self._operation.promise
         return [promise.full_share, promise.price, promise.fitted_visits] if promise else None
 
-    def _seen(self) -> pd.DataFrame:
-        return self._log.frame(self._operation.facility.clock)
-
     def _refit(self, date: datetime.date, outside: Outside | None) -> None:
-        operation, seen = self._operation, self._seen()
-        ended = operation.facility.clock.hours(operation.visits["departure"])
-        past = operation.visits[np.asarray(ended <= self._began)]
+        operation, seen = self._operation, self._log.frame(self._operation.facility.clock)
+        past = operation.visits[self._past.go <= self._began]
         if refitting.is_due(date, len(past) + len(seen), self._fitted_visits):
             log = pd.concat([each for each in (past, seen) if len(each)], ignore_index=True)
             start = self._forecaster or operation.policies["learned"].foresight

@@ -1,5 +1,6 @@
 """A log of finished visits, as a site's cars and as its forecaster's memory."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,12 @@ class VisitLog:
         """Of the visits that ended between these times, where it is known."""
         return [r[-1] for r in self._rows if since <= r[4] < until and r[-1] is not None]
 
+    def cars(self, facility: Facility, since: float) -> Cars:
+        """Those that ended after `since`."""
+        rows = [row for row in self._rows if row[4] > since]
+        come, go, _, kwh = np.array([row[3:7] for row in rows], float).reshape(-1, 4).T
+        return _cars(facility, come, go, kwh, [row[1] for row in rows])
+
     def frame(self, clock: Clock) -> pd.DataFrame:
         frame = pd.DataFrame(self._rows, columns=_COLUMNS, dtype=object)
         frame = frame.astype(
@@ -61,8 +68,17 @@ class VisitLog:
 
 def visits_in(facility: Facility, log: pd.DataFrame) -> Cars:
     come, go = (facility.clock.hours(log[name]) for name in ("arrival", "departure"))
-    need = log["energy_kwh"].to_numpy(float) / facility.intake.efficiency
-    places = facility.wiring.places(log["station"])
+    return _cars(facility, come, go, log["energy_kwh"].to_numpy(float), log["station"])
+
+
+def _cars(
+    facility: Facility,
+    come: np.ndarray,
+    go: np.ndarray,
+    kwh: np.ndarray,
+    stations: Iterable[object],
+) -> Cars:
+    need, places = kwh / facility.intake.efficiency, facility.wiring.places(stations)
     return Cars(come, go, need, facility.wiring.power[places], places)
 
 

@@ -12,7 +12,7 @@ import torch
 
 from evlayers.data.clock import INSTANT, next_edge
 from evlayers.site.placing import at_risk
-from evlayers.site.sharing import Wires, share_out
+from evlayers.site.sharing import NOTHING, Wires, share_out
 from evlayers.site.wiring import Wiring
 
 # Hours: a car stays on or off for the first, if the limits allow; what it is owed is made good over
@@ -64,8 +64,11 @@ class Supply(NamedTuple):
         cls, wiring: Wiring, reserved: Mapping[str, float], cap: float, limit: float
     ) -> "Supply":
         """With the `reserved` kW of some stations taken off their circuits."""
-        taken = wiring.weights[:, wiring.places(reserved)] @ np.array(list(reserved.values()))
-        return cls(wiring, (wiring.limits - taken).clip(0), max(cap, 0.0), max(limit, 0.0))
+        limits = wiring.limits
+        if reserved:
+            taken = wiring.weights[:, wiring.places(reserved)] @ np.array(list(reserved.values()))
+            limits = (limits - taken).clip(0)
+        return cls(wiring, limits, max(cap, 0.0), max(limit, 0.0))
 
 
 @dataclass
@@ -121,13 +124,18 @@ def _most(supply: Supply, minimum: np.ndarray) -> float:
 
 def _shares(asked: Asked, supply: Supply) -> np.ndarray:
     """(n,) kW, as an evaluation shares them out."""
-    places, claim, room = (torch.as_tensor(each)[None] for each in asked[:3])
-    circuits = at_risk(supply.wiring, places, room, supply.limits)
-    rank = None if asked.rank is None else torch.as_tensor(asked.rank)[None]
-    total = room.new_full((1, 1), max(min(asked.total, supply.limit), 0.0))
-    kw = share_out(claim, room, rank, total, Wires.of(circuits))[0].numpy()
+    kw, total = np.minimum(asked.claim, asked.room), max(min(asked.total, supply.limit), 0.0)
+    if len(supply.limits) or asked.rank is not None:
+        places, claim, room = (torch.from_numpy(each[None]) for each in asked[:3])
+        wires = Wires.of(at_risk(supply.wiring, places, room, supply.limits))
+        rank = None if asked.rank is None else torch.from_numpy(asked.rank[None])
+        kw = share_out(claim, room, rank, room.new_full((1, 1), total), wires)[0].numpy()
+    else:  # the same, in a fifth of the time
+        kw = kw * (total / max(kw.sum(), total, NOTHING))
+        spare, left = asked.room - kw, max(total - kw.sum(), 0.0)
+        kw = kw + spare * (left / max(spare.sum(), left, NOTHING))
     # Down to a milliwatt, so that no rounding in a sum can pass a limit.
-    return np.floor(kw.clip(0) * 1e6 + 1e-3) / 1e6
+    return np.floor(np.maximum(kw, 0) * 1e6 + 1e-3) / 1e6
 
 
 def _rounded(
@@ -166,16 +174,16 @@ class Pilots:
     """
 
     def __init__(self, supply: Supply, places: np.ndarray, minimum: np.ndarray) -> None:
-        self.stations = [supply.wiring.stations[place] for place in places]
+        self.stations = [supply.wiring.stations[place] for place in places.tolist()]
         self.kw, self.total, self._minimum = np.zeros(len(places)), 0.0, minimum
         self._columns, self._limits = supply.wiring.columns[:, places].T, supply.limits
         self._flows, self._most = np.zeros(len(supply.limits), complex), supply.limit
 
-    def put(self, car: int, kw: float) -> None:
-        """A pilot that is known to fit."""
-        rise, self.kw[car] = kw - self.kw[car], kw
-        self.total += rise
-        self._flows += rise * self._columns[car]
+    def start(self, cars: np.ndarray, kw: np.ndarray) -> None:
+        """Pilots that are known to fit, for cars that have none yet."""
+        self.kw[cars] = kw
+        self.total += float(kw.sum())
+        self._flows += kw @ self._columns[cars]
 
     def spare(self, car: int) -> float:
         """kW by which a car's pilot could rise."""
@@ -194,4 +202,6 @@ class Pilots:
         if station.at_most(kw) > before:
             kw = station.at_most(min(kw, before + self.spare(car)))
             if kw > before and kw >= self._minimum[car] - _NOISE_KW:
-                self.put(car, kw)
+                self.kw[car] = kw
+                self.total += kw - before
+                self._flows += (kw - before) * self._columns[car]

@@ -79,7 +79,7 @@ class Session:
     @property
     def planned(self) -> bool:
         """Whether the policy decides for it. The others get what is left."""
-        return not (self.full or self.silent or self.uptake.idle)
+        return not (self.full or self.silent or self.uptake.intake == 0)
 
     @property
     def watched(self) -> bool:

@@ -1,6 +1,7 @@
 """Time that runs on, as one number: hours since 1970, in which steps start at whole multiples."""
 
 import datetime
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from zoneinfo import ZoneInfo
@@ -61,6 +62,8 @@ class Clock:
 
     def step(self, hours: np.ndarray | float) -> np.ndarray:
         """The number of the step under way at each time."""
+        if isinstance(hours, float) and math.isfinite(hours):  # several times as fast
+            return np.int64(math.floor((hours + INSTANT) / self.step_hours))  # type: ignore[return-value]
         return np.floor((np.asarray(hours) + INSTANT) / self.step_hours).astype(np.int64)
 
 

@@ -48,7 +48,7 @@ class Station(NamedTuple):
     def at_least(self, kw: float) -> float:
         """The smallest kW that it can signal, from `kw` on; or else its largest."""
         if not (self.min_amps or self.step_amps or self.only_amps):
-            return max(0.0, min(kw, self.kw))
+            return self.kw if kw >= self.kw else kw if kw > 0 else 0.0
         kw, unit = max(kw, self.min_amps * self.kw_per_amp), self.kw_per_amp
         if self.only_amps:
             kw = min((unit * x for x in self.only_amps if unit * x >= kw - _NOISE_KW), default=kw)

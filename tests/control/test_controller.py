@@ -2,6 +2,7 @@
 
 import datetime
 import json
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 import torch
 
 import evlayers as ev
+from evlayers.control import keeping
 from evlayers.control.mpc import MPC
 from evlayers.simulation.closed_loop import Course, follow
 from evlayers.simulation.costs import ledger
@@ -203,3 +205,25 @@ def test_missing_prices_are_guessed_with_a_warning():
     controller.plug_in(at("2024-09-02 08:00"), "a")
     with pytest.warns(UserWarning, match="add_prices"):
         assert controller.limits(at("2024-09-02 08:00"))["a"] > 0
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_status_weighs_recent_visits_against_a_past_that_is_read_once(monkeypatch):
+    controller, read = started("uncontrolled"), Mock(wraps=keeping.visits_in)
+    monkeypatch.setattr(keeping, "visits_in", read)
+    monkeypatch.setattr(keeping, "drift", lambda past, until, recent, hours: (past, recent))
+    controller.plug_out(at("2024-03-04 09:00"), "a")
+    assert len(controller.status()["drift"][1].go) == 1
+    controller.plug_in(at("2024-04-03 08:00"), "b", need_kwh=5)
+    controller.plug_out(at("2024-04-03 10:00"), "b")
+    past, recent = controller.status()["drift"]
+    assert read.call_count == 1 and len(past.go) == len(sites.trained().control.visits)
+    assert recent.go - recent.come == pytest.approx([2]) and recent.need == pytest.approx([5])
+
+
+def test_a_car_has_the_same_expectations_in_the_status_beside_others():
+    controller, now = started(), at("2024-03-04 08:03")
+    alone = controller.status()["cars"]["a"]
+    controller.plug_in(now, "b", need_kwh=3)
+    cars = controller.status()["cars"]
+    assert cars["a"] == alone and cars["b"]["expected_kwh"] == pytest.approx(3, rel=0.05)

@@ -16,6 +16,8 @@ from evlayers.simulation.costs import hindsight, ledger, window_costs
 from evlayers.simulation.windows import cut
 from evlayers.site.hindsight import Cars, Steps, least_bill
 from evlayers.site.intake import Intake
+from evlayers.site.sharing import share_out
+from evlayers.site.wiring import Station, Wiring
 from tests.control import sites
 from tests.control.sites import at
 
@@ -159,3 +161,13 @@ def test_pilots_keep_every_limit_whatever_is_asked():
         kw = hand_out(now, Asked(places, claim, room, None, limit), supply, turns)
         assert (abs(wiring.phasors @ [*kw, kept, 0]) <= wiring.limits + 1e-5).all()
         assert kw.sum() <= limit + 1e-5 and set((kw / 0.208).round(6)) <= {0, *range(6, 33)}
+
+
+def test_without_circuits_a_live_site_shares_out_as_an_evaluation_does():
+    wiring, random = Wiring.alike(Station(7.0)), np.random.default_rng(0)
+    for total in (0.0, *random.uniform(0, 20, 40)):
+        claim, room = 7 * random.random((2, 4)) * (random.random((2, 4)) < 0.8)
+        asked = Asked(wiring.places("abcd"), claim, room, None, total)
+        kw = hand_out(0.0, asked, Supply.of(wiring, {}, np.inf, 12.0), [])
+        claim, room, most = (torch.tensor(np.array([x])) for x in (claim, room, [min(total, 12.0)]))
+        assert kw == pytest.approx(share_out(claim, room, None, most)[0].numpy(), abs=1e-6)
