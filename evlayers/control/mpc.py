@@ -141,10 +141,6 @@ class MPC(Policy):
         total = ceiling.sum(1)
         raised = load[:, None].where(paid_for, caps)
         if self.layer.battery is not None:
-            # The plan does not know of the backup, which holds the building to the cap for a while.
-            spared = self._backup(situation, caps) / (self.settings.get("backup") or 1)
-            spared = (ahead.building[:, :1] - caps).clamp(min=0).minimum(spared[:, None])
-            raised = (raised - spared).maximum(caps)
             share = peak_price.price_share(situation, caps, self.values()["cap"])
             raised = raised.minimum(caps + peak_price.most_rise(situation, share))
         orders = Orders(claim, ceiling, None, total, raised, plan.solved)
@@ -175,9 +171,6 @@ class MPC(Policy):
         cap = float(self.values()["cap"].detach())
         return Rule(self.foresight, {"cap": cap if math.isfinite(cap) else 1.0, "held": 1.0})
 
-    def _backup(self, situation: Situation, caps: Tensor) -> Tensor:
-        return backup(self.layer, situation, caps, self.settings.get("backup", 0.0))
-
     def _plan(self, days: Days) -> Plan:
         """A straight-through estimator: the plan, with the gradient of a more regularised one.
 
@@ -203,7 +196,9 @@ class MPC(Policy):
         steering = (price + self.prices.delay_penalty(ahead, values["haste"])) / values["caution"]
         site = site_fields(situation, self.terms.bill, price, steering)
         if "stored" in site:
-            site["stored"] = site["stored"] - self._backup(situation, caps)
+            site["stored"] = site["stored"] - backup(
+                self.layer, situation, caps, self.settings.get("backup", 0.0)
+            )
         others = highest_load(self.layer, situation, site)
         # Finite, and where no charge counts as high as the site can go.
         most = others.amax(1) + situation.power.sum(1) + 1
