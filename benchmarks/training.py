@@ -1,10 +1,9 @@
-"""The whole of `train`, against release 0.1 on the same config, data and machine.
+"""The whole of `train` and `evaluate`, against an earlier commit on the same data and machine.
 
-Run: python benchmarks/training.py --sessions FILE --prices FILE [--write]
+Run: python benchmarks/training.py --against COMMIT --monthly SESSIONS --overnight SESSIONS PRICES
 
-Each side trains in a fresh process, after its solver has been loaded. The cost is that of the
-learned policy on the test days. The release is taken from this repository's history, and
-its Numba is installed beside it, in a temporary folder.
+Each side runs in a fresh process, after its solver has been loaded. The cost is that of the
+learned policy on the test days. The commit is taken from this repository's history.
 """
 
 import argparse
@@ -22,65 +21,53 @@ import torch
 import evlayers as ev
 
 ROOT = Path(__file__).resolve().parent.parent
-RELEASE, ITS_NEEDS = "c0c09dc", ("numba>=0.68,<0.69", "llvmlite>=0.50,<0.51")
 
 
-def timed(path: str, sessions: str, prices: str, epochs: str) -> tuple[float, float, float]:
-    """Seconds by the clock and of all cores, and the cost. Only names of release 0.1 are used."""
+def timed(path: str, *files: str) -> dict:
+    """The evaluation's summary, with the seconds of both jobs."""
     warnings.simplefilter("ignore")
-    config = ev.load_config(path)
-    config = config.updated({"training": {"epochs": int(epochs)}}) if epochs else config
-    zone = config.site.timezone
-    data = (
-        ev.read_sessions(sessions, site_timezone=zone),
-        ev.read_prices(prices, site_timezone=zone),
-    )
+    config = ev.load_config(path).with_files(*files)
     tiny = ev.Days(torch.ones(1, 2), torch.ones(1, 1, 2), torch.ones(1, 1))
     ev.ChargingLayer(ev.price.Ball(0.1))(tiny).power.sum().backward()
-
-    wall, cpu = time.perf_counter(), time.process_time()
-    run = ev.train(config, *data)
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-
-    planner, test = run.layers["learned"], run.days(*data).between(run.split.test_from).batch()
-    with torch.no_grad():
-        if config.replan_steps is None:
-            outcome = ev.replay(planner(test.expected), test.actual)
-        else:
-            days = test.expected, test.actual, test.outlook
-            outcome = ev.roll(planner, *days, every=config.replan_steps).outcome
-    return wall, cpu, float(outcome.cost.mean())
+    start = time.perf_counter()
+    run = ev.train(config)
+    trained = time.perf_counter()
+    found = ev.evaluate(run).summary()
+    seconds = {"seconds": trained - start, "evaluate_seconds": time.perf_counter() - trained}
+    return found | seconds | {"epoch": run.best_epoch}
 
 
-def apart(code: Path, *arguments: object) -> list[float]:
-    command = [sys.executable, __file__, "--timed", *map(str, arguments)]
-    environment = os.environ | {"PYTHONPATH": str(code)}
-    return json.loads(subprocess.check_output(command, env=environment))
+def apart(code: Path, name: str, files: list[str]) -> dict:
+    command = [sys.executable, __file__, "--timed", code / "configs" / f"{name}.toml", *files]
+    return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(code)}))
 
 
 def main() -> None:
-    from page import machine, publish, table
+    from page import machine, table
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sessions", required=True)
-    parser.add_argument("--prices", required=True)
-    parser.add_argument("--configs", nargs="+", default=["workplace", "rolling"])
-    parser.add_argument("--epochs", default="", help="fewer than the configs', for a quick look")
-    parser.add_argument("--write", action="store_true", help="into docs/performance.md")
+    parser.add_argument("--against", required=True, metavar="COMMIT")
+    parser.add_argument("--monthly", nargs=1, metavar="SESSIONS")
+    parser.add_argument("--overnight", nargs=2, metavar=("SESSIONS", "PRICES"))
+    parser.add_argument("--keep", type=Path, help="the figures' folder of training/results.py")
     args, rows = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", args.against])
         subprocess.run(["tar", "-xC", folder], input=archive, check=True)
-        install = ["-m", "pip", "install", "--quiet", "--no-deps", "--target", folder, *ITS_NEEDS]
-        subprocess.run([sys.executable, *install], check=True)
-        for name in args.configs:
-            job = Path(folder, "configs", f"{name}.toml"), args.sessions, args.prices, args.epochs
-            old, new = (apart(code, *job) for code in (Path(folder), ROOT))
-            ratios = [f"{old[clock] / new[clock]:.1f}×" for clock in (0, 1)]
-            costs = f"{old[2]:.2f}", f"{new[2]:.2f} ({new[2] / old[2] - 1:+.1%})"
-            rows.append([f"`{name}.toml`", f"{old[0]:.0f}", f"{new[0]:.0f}", *ratios, *costs])
-    header = ["config", "0.1, s", "now, s", "faster", "in CPU time", "cost a day, 0.1", "now"]
-    publish("training", f"{table(header, rows)}\n\n{machine()}", args.write)
+        for name in ("monthly", "overnight"):
+            if not (files := getattr(args, name)):
+                continue
+            old, new = (apart(code, name, files) for code in (Path(folder), ROOT))
+            if args.keep:
+                (args.keep / f"{name}.json").write_text(json.dumps(new))
+            times = [
+                f"{old[key]:.0f} / {new[key]:.0f} = {old[key] / new[key]:.1f}×"
+                for key in ("seconds", "evaluate_seconds")
+            ]
+            before, now = (each["policies"]["learned"]["total_cost"] for each in (old, new))
+            rows.append([f"`{name}.toml`", *times, f"{now / before - 1:+.2%}"])
+    header = ["config", "train, s: then / now", "evaluate", "cost"]
+    print(f"{table(header, rows)}\n\n{machine()}")
 
 
 if __name__ == "__main__":

@@ -86,9 +86,9 @@ def measure(name: str, arguments: argparse.Namespace) -> Figures:
         frame = sessions.frame.sample(frac=SMALL_SHARE, random_state=0).sort_index()
         nobody = frame["driver"].where(frame["row"] < 0)
         sessions = replace(sessions, frame=frame.assign(driver=nobody).reset_index(drop=True))
-    started = time.process_time()
+    started = time.perf_counter()
     run = ev.train(config, sessions, prices)
-    figures = {"seconds": time.process_time() - started, "epoch": run.best_epoch}
+    figures = {"seconds": time.perf_counter() - started, "epoch": run.best_epoch}
     if name in BILLED:
         ev.save_run(run, arguments.keep / name, overwrite=True)
     if name == "realtime":

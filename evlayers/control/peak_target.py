@@ -169,7 +169,7 @@ def review(
     if all(charge.tiers for charge in conditions.bill.charges) and published_until < now + _WEEK:
         # A guess at next week's prices has swings of its own, so a tier must also have paid lately.
         came = (_hourly(x[past], clock).mean(1) for x in (conditions.price, conditions.earned))
-        steps = steps._replace(**dict(zip(("price", "earned"), came, strict=True)))  # type: ignore[arg-type]
+        steps = steps._replace(**dict(zip(("price", "earned"), came, strict=True)))
         lately = least_bill(pools, steps, limit, shortfall_price, wiring, battery)
         best = min(best, lately, key=lambda each: each.peaks.sum())
     floor = np.zeros(len(best.peaks) + 1)

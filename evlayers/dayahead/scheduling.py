@@ -135,6 +135,12 @@ def schedule(
             f"statistics{cap}; to learn them, train a config without [control]",
             stacklevel=2,
         )
+    if run.config.building is not None:
+        warnings.warn(
+            "day-ahead plans leave out the [building], so with it they can pass site.limit_kw; "
+            "run 'evlayers control', or train with its load as site.base_load_kw",
+            stacklevel=2,
+        )
     if not 0 <= peak_so_far < math.inf or (peak_so_far and start is None):
         raise InputError(f"peak_so_far is {peak_so_far}; give 0 kW or more, together with start")
     if chunk_days < 1:

@@ -301,6 +301,12 @@ def test_a_tier_is_judged_on_prices_that_came_and_must_pay_clearly(config):
     assert [target(step) for step in (30, 38)] == [(14, 2), (2, 2)]
 
 
+def test_day_ahead_plans_say_that_they_leave_out_the_building(config):
+    run = replace(sites.trained(), config=sites.config().with_files(building=config.building.paths))
+    with pytest.warns(UserWarning, match="leave out the .building."):
+        ev.schedule(run, *sites.data())
+
+
 def test_a_promise_needs_cars(config):
     with pytest.raises(ev.InputError, match="promise to drivers"):
         ev.train(config.updated({"service": {}}))
