@@ -297,8 +297,8 @@ def test_a_tier_is_judged_on_prices_that_came_and_must_pay_clearly(config):
         line.conditions.price[:] = 0.1
         return guessed, review(line.conditions, now, now + 24, *terms)[0, 0].sum()
 
-    # Covering the five dear hours gains 1.54 a day, and 0.25 in the lower tier: 40 more a month.
-    assert [target(step) for step in (30, 38)] == [(14, 2), (2, 2)]
+    # On the tariff, the higher tier gains more than either step; on flat prices, nothing.
+    assert [target(step) for step in (20, 25)] == [(14, 2), (2, 2)]
 
 
 def test_day_ahead_plans_say_that_they_leave_out_the_building(config):
