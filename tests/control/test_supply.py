@@ -219,13 +219,15 @@ def test_a_rise_costs_the_chance_that_nothing_later_needs_it(run):
     assert planner.days(situation).demand_factor < 0.1
 
 
-def test_a_target_that_is_too_high_is_not_paid_for_in_full(config, run):
+def test_a_target_that_is_too_high_is_not_paid_for_in_full(config, run, monkeypatch):
     records = Records.of(config, *complete(config, None, None))
     line = records.timeline(pd.Timestamp(sites.TEST_FROM).date(), None, tell=False)
-    line = replace(line, targets=np.broadcast_to([11.0, 3.0, 3.0], line.targets.shape).copy())
+    line = replace(line, targets=np.broadcast_to([6.0, 3.0, 3.0], line.targets.shape).copy())
     planner, windows = run.control.policies["learned"], cut(line, "cpu", months=True)
-    own, rule = (ledger(line, follow(p, line, windows)) for p in (planner, planner.safe_rule()))
-    assert own.peak.max() < 0.9 * rule.peak.max() and (np.diff(own.peak.round(2)) < 3).all()
+    own = ledger(line, follow(planner, line, windows))
+    monkeypatch.setattr(peak_price, "ALLOWANCE_BELOW", 0.0)
+    at_once = ledger(line, follow(planner, line, windows))
+    assert own.peak.max() < at_once.peak.max() - 0.5 and own.cost.sum() < at_once.cost.sum()
 
 
 @pytest.mark.parametrize(("cap", "kept"), [(1000.0, 0.0), (12.0, 6.0), (-100.0, 15.0)])
