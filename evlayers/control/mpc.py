@@ -196,9 +196,8 @@ class MPC(Policy):
         steering = (price + self.prices.delay_penalty(ahead, values["haste"])) / values["caution"]
         site = site_fields(situation, self.terms.bill, price, steering)
         if "stored" in site:
-            site["stored"] = site["stored"] - backup(
-                self.layer, situation, caps, self.settings.get("backup", 0.0)
-            )
+            kept = backup(self.layer, situation, caps, self.settings.get("backup", 0.0))
+            site["stored"] = site["stored"] - kept
         others = highest_load(self.layer, situation, site)
         # Finite, and where no charge counts as high as the site can go.
         most = others.amax(1) + situation.power.sum(1) + 1
@@ -209,13 +208,10 @@ class MPC(Policy):
         cap = leaving_room(lowest_cap(caps[:, None], ahead.active), coming, others)
         cap = cap.minimum(most[:, None])
         limits = self._limits(situation, cap, coming, others, values["overbooking"])
-        if (prices := self.terms.bill.prices).any():
-            # A charge that counts nowhere in the horizon has no say in this plan.
+        if self.terms.bill.prices.any():
             # Urgency buys no peak: one busy morning is a poor guide to the month's.
-            shares = ahead.active.any(1).to(cap) * max(urgency, 1.0)
-            if self.layer.battery is not None:
-                shares = shares * peak_price.price_share(situation, caps, values["cap"])
-            limits["demand_factor"] = shares @ cap.new_tensor(prices / prices.sum())
+            factor = self._demand_factor(situation, caps, values["cap"])
+            limits["demand_factor"] = max(urgency, 1.0) * factor
         days = Days.unchecked(
             **site,
             price_spread=spread,
@@ -227,6 +223,13 @@ class MPC(Policy):
             **limits,
         )
         return days, cap[:, 0]
+
+    def _demand_factor(self, situation: Situation, caps: Tensor, margin: Tensor) -> Tensor:
+        """(B,) a charge that counts nowhere in the horizon has no say in this plan."""
+        shares, prices = situation.ahead.active.any(1).to(caps), self.terms.bill.prices
+        if self.layer.battery is not None:
+            shares = shares * peak_price.price_share(situation, caps, margin)
+        return shares @ caps.new_tensor(prices / prices.sum())
 
     def _visits(
         self, situation: Situation, cap: Tensor, values: dict[str, Tensor]

@@ -167,7 +167,8 @@ class Correction:
         return {"debt": [self.debt, self._cap_shift, self._month_shift], "visits": [*self._visits]}
 
     def load_state(self, state: dict[str, Any]) -> None:
-        self.debt, self._cap_shift, self._month_shift = state["debt"]
+        self.debt, *shifts = state["debt"]
+        self._cap_shift, self._month_shift = shifts if len(shifts) == 2 else (0.0, 0.0)
         self._visits = [*state["visits"]]
 
     def _size_at(self, debt: float) -> float:

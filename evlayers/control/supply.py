@@ -51,9 +51,8 @@ def highest_load(layer: ChargingLayer, situation: Situation, fields: dict[str, T
 def backup(layer: ChargingLayer, situation: Situation, caps: Tensor, hours: float) -> Tensor:
     """(B,) kWh of what is stored that plans leave alone, to hold `caps` (B, C) for these hours.
 
-    One hour over a tier's bound costs the whole next tier.
-    A plan holds for a margin that lasts, which must be small. This holds for a short rise to the
-    edge of the set as it was fitted, and is nothing where even that stays under the caps.
+    One hour over a tier's bound costs the whole next tier. A plan holds for a margin that lasts,
+    which must be small. This holds for a short rise to the edge of the set as it was fitted.
     """
     ahead, found, battery = situation.ahead, layer.net_load, situation.battery
     if not hours or found is None or battery is None or situation.stored is None:
