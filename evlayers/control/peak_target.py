@@ -164,7 +164,7 @@ def review(
     steps = Steps(now - weeks * _WEEK, 1.0, price, building, peak, np.tile(prices * borne, 7))
     steps = steps._replace(earned=earned, bill=conditions.bill, calendar=_hours_as(peak))
     pools = cars.pooled(wiring) if len(cars.come) > _MOST_VISITS else cars
-    shortfall_price = conditions.bill.shortfall_price
+    shortfall_price = conditions.bill.target_factor * conditions.bill.shortfall_price
     best = least_bill(pools, steps, limit, shortfall_price, wiring, battery)
     if all(charge.tiers for charge in conditions.bill.charges) and published_until < now + _WEEK:
         # A guess at next week's prices has swings of its own, so a tier must also have paid lately.

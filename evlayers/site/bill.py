@@ -53,6 +53,7 @@ class Bill:
         vat: a share of the price and both fees.
         export_price: per kWh, or the market's alone. Without it, export earns what import costs.
         export_limit: kW, beyond which export is curtailed and earns nothing.
+        target_factor: on the shortfall price, where hindsight sets the peak target.
     """
 
     charges: tuple[DemandCharge, ...]
@@ -63,6 +64,7 @@ class Bill:
     vat: float = 0.0
     export_price: float | Literal["market"] | None = None
     export_limit: float = math.inf
+    target_factor: float = 1.0
 
     @property
     def prices(self) -> np.ndarray:
