@@ -66,7 +66,8 @@ def test_the_fitted_forecaster_gets_its_own_delay_penalty_and_ball():
 
     start = {"haste": 0.002, "gamma": 0.0, "reserve": 0.5}
     grid = SimpleNamespace(settings=start, terms=SimpleNamespace(allowance_as_load=False))
-    found = _retuned(dict, grid, SimpleNamespace(timeline=sites.timeline(), score=score))
+    trial = SimpleNamespace(timeline=sites.timeline(), score=score, promise=None)
+    found = _retuned(dict, grid, trial)
     assert found == {"haste": 0.03, "gamma": 0.2, "reserve": 0.5}
 
 

@@ -87,7 +87,7 @@ def assert_as_the_reference(layer, days, *ways):
     for way in ways:
         with way:
             found = solved(layer, days)
-        assert_alike(found, wanted)
+        assert_alike(found, wanted, layer, days)
 
 
 @native_rows
