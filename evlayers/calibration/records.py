@@ -175,7 +175,8 @@ class Records:
 def _told(reading: Reading | None) -> pd.DataFrame | None:
     if reading is None:
         return None
-    warn_of(reading.warnings)
+    skipped = [each for each in reading.messages if each.startswith("skipped")]
+    warn_of([*skipped, *reading.warnings])
     return reading.frame
 
 

@@ -309,6 +309,15 @@ def test_day_ahead_plans_say_that_they_leave_out_the_building(config):
         ev.schedule(run, *sites.data())
 
 
+def test_a_skipped_meter_row_is_told(config, tmp_path):
+    kw = MADE["2024-02-22":].astype(object)
+    kw.iloc[40] = "about 3"
+    kw.rename("kw").rename_axis("start").to_csv(tmp_path / "solar.csv")
+    dirty = config.with_files(solar=tmp_path / "solar.csv")
+    with pytest.warns(UserWarning, match="skipped 1: .*solar.csv.*row 42"):
+        Records.of(dirty, *complete(dirty, None, None))
+
+
 def test_a_promise_needs_cars(config):
     with pytest.raises(ev.InputError, match="promise to drivers"):
         ev.train(config.updated({"service": {}}))
