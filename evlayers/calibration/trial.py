@@ -63,7 +63,7 @@ PLAN_GRIDS: Grids = {
 _LEAST_GAIN = 3e-4
 # Beside a battery, one afternoon sets a month's peak.
 _LEAST_GAIN_WITH_BATTERY = 3e-3
-# Under a promise, so is the price of this many visits left short.
+# Under a promise, a gain below the price of this many visits left short is chance too.
 _LEAST_VISITS = 1.5
 # Of the solver in a search. It moves a loss by less than any of those.
 _TOLERANCE = 1e-6
